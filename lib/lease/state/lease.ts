@@ -2,7 +2,7 @@
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { randomId } from '../../io/hash.js';
 import { clock } from '../../io/system.js';
-import { timers } from '../../tasks/runtime.js';
+import { RenewalTimer } from '../../tasks/renewal-timer.js';
 import type { Report } from '../storage/faults.js';
 import type { Entry, Storage } from '../storage/storage.js';
 import { replaceKey } from './key-file.js';
@@ -34,9 +34,7 @@ export class Lease {
   readonly #names: string[] = [];
   /** When the last successful write of the file began. */
   #stamped = 0;
-  #timer: NodeJS.Timeout | undefined;
-  #renewal: Promise<void> | undefined;
-  #isEnding = false;
+  #timer: RenewalTimer | undefined;
 
   private constructor(settings: LeaseSettings) {
     this.#settings = settings;
@@ -51,17 +49,14 @@ export class Lease {
       await Promise.allSettled([lease.#removeFiles()]);
       throw error;
     }
-    lease.#schedule();
+    lease.#timer = new RenewalTimer(lease.#interval, () => lease.#renew().catch(settings.report));
     return lease;
   }
 
   /** Rejects if the key could not be replaced. Then the lease stays, and keeps readers from the old key. */
   async release(): Promise<void> {
     const { storage, report } = this.#settings;
-    this.#isEnding = true;
-    timers.clearTimeout(this.#timer);
-    // A renewal that landed after the removal would bring the lease back.
-    await this.#renewal;
+    await this.#timer?.stop();
     await this.#check().catch(report);
     await replaceKey(storage);
     await this.#removeFiles().catch(report);
@@ -73,18 +68,6 @@ export class Lease {
 
   get #interval(): number {
     return Math.min(this.#settings.staleAfter / 4, LONGEST_PAUSE);
-  }
-
-  /** The interval counts from when the last renewal `began`, so one that timed out is followed by another at once. */
-  #schedule(began: number = clock.monotonic()): void {
-    if (this.#isEnding) return;
-    const renew = (): void => {
-      const now = clock.monotonic();
-      this.#renewal = this.#renew()
-        .catch(this.#settings.report)
-        .then(() => this.#schedule(now));
-    };
-    this.#timer = timers.setTimeout(renew, Math.max(0, began + this.#interval - clock.monotonic())).unref();
   }
 
   async #renew(): Promise<void> {

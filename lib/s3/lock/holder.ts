@@ -6,6 +6,7 @@ import { ExactFsError, quote } from '../../errors/errors.js';
 import { randomId } from '../../io/hash.js';
 import { self } from '../../io/identity.js';
 import { clock } from '../../io/system.js';
+import { RenewalTimer } from '../../tasks/renewal-timer.js';
 import { timers } from '../../tasks/runtime.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { type Failure, isFailure } from '../bucket/failure.js';
@@ -29,11 +30,9 @@ export class Holder {
   /** When each write since the last confirmed one was sent, by its beat. */
   readonly #sentAt = new Map<number, number>();
   #confirmed: { readonly etag: string; readonly sentAt: number } | undefined;
-  #renewalTimer: NodeJS.Timeout | undefined;
+  #renewals: RenewalTimer | undefined;
   #lossTimer: NodeJS.Timeout | undefined;
-  #renewal: Promise<void> | undefined;
   #lastFailure: unknown;
-  #isEnding = false;
 
   constructor(
     private readonly bucket: Bucket,
@@ -75,17 +74,17 @@ export class Holder {
 
   /** Renews the lock until `release`, and aborts `signal` in good time if that stops working. */
   keep(): void {
-    this.#scheduleRenewal(clock.monotonic() - this.#age);
+    const interval = this.staleAfter * RENEW_AFTER;
+    this.#renewals = new RenewalTimer(interval, () => this.#renew());
+    this.#renewals.renewIn(interval - this.#age);
     this.#watchAge();
   }
 
   /** Frees the lock if it is still ours. Gives the failure, if it had to be left to go stale. */
   async release(): Promise<unknown> {
     const wasSafe = this.#age < this.staleAfter;
-    this.#isEnding = true;
-    timers.clearTimeout(this.#renewalTimer);
     timers.clearTimeout(this.#lossTimer);
-    await this.#renewal;
+    await this.#renewals?.stop();
     let mayHaveLanded = false;
     for (let tries = 1; tries <= RELEASE_TRIES; tries++) {
       try {
@@ -143,16 +142,6 @@ export class Holder {
     for (const earlier of this.#sentAt.keys()) if (earlier <= beat) this.#sentAt.delete(earlier);
   }
 
-  #scheduleRenewal(last: number): void {
-    if (this.#isEnding || this.signal.aborted) return;
-    const renew = (): void => {
-      const began = clock.monotonic();
-      this.#renewal = this.#renew().then(() => this.#scheduleRenewal(began));
-    };
-    const delay = Math.max(0, last + this.staleAfter * RENEW_AFTER - clock.monotonic());
-    this.#renewalTimer = timers.setTimeout(renew, delay).unref();
-  }
-
   async #renew(): Promise<void> {
     try {
       const failure = await this.#write(this.#urgent, this.#confirmed?.etag, true);
@@ -174,6 +163,7 @@ export class Holder {
   }
 
   #lose(what: string): void {
+    void this.#renewals?.stop();
     const message = `lock ${quote(this.path)} ${what}; check the work, and raise \`staleAfter\` if this host stalled`;
     this.#lost.abort(new ExactFsError('EXACTFS_LOCK_LOST', message, { path: this.path, cause: this.#lastFailure }));
   }
