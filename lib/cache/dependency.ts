@@ -3,7 +3,7 @@ import { ExactFsError, hasCode, quote } from '../errors/errors.js';
 import { ABSENT, call, naming, tolerate } from '../io/call.js';
 import { digestOf } from '../io/compare.js';
 import { checkRegular, READ, readToEnd, withFile } from '../io/files.js';
-import { isOn, LOCAL } from '../io/filesystems.js';
+import { filesystemOf } from '../io/filesystems.js';
 import { sha256 } from '../io/hash.js';
 import { realPath } from '../io/paths.js';
 import { calls, clock } from '../io/system.js';
@@ -130,7 +130,7 @@ export class Dependency {
       this.realPath = yield* naming(this.path, realPath(this.path));
     } else if (earnsTrust(now.stat, this.#firstSeen, now.began)) {
       const follows = yield* statFollowsContent(this.path, now.stat, now.bytes?.length ?? now.stat.size);
-      this.#isLocal = follows && (yield* isOn(LOCAL, this.path));
+      this.#isLocal = follows && (yield* filesystemOf(this.path, now.stat.dev)).isLocal;
       // Another check may have moved on to a newer stat meanwhile.
       if (follows && this.#matches(now.stat)) this.#isTrusted = true;
     }

@@ -2,10 +2,10 @@
 import { dirname } from 'node:path';
 import { ExactFsError, osError, quote } from '../errors/errors.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
+import { AsyncContext } from '../tasks/async-context.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { isThenable, runSync, type Task } from '../tasks/task.js';
 import { Dependency, firstDifference, type Miss } from './dependency.js';
-import { LoadContext } from './load-context.js';
 import { decodeText, type TextOptions } from './text.js';
 
 const DEEPEST_INCLUDE = 100;
@@ -38,7 +38,7 @@ interface Source {
   isHandedOver: boolean;
 }
 
-const context = new LoadContext<Load>();
+const context = new AsyncContext<Load>();
 
 /** The load whose loader has, directly or not, started the running code. */
 export function currentLoad(): Load | undefined {

@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { parseArgs } from 'node:util';
 import { ExactFsError, hasCode, messageOf, osError, printable, quote } from '../errors/errors.js';
-import { nearest } from '../errors/unknown-options.js';
+import { nearest } from '../errors/options.js';
 import { call } from '../io/call.js';
 import { readFile } from '../io/files.js';
 import { toPath } from '../io/paths.js';

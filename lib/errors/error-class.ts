@@ -34,6 +34,10 @@ export class ExactFsError extends Error {
   readonly path: string | undefined;
   /** Where several things failed, all of them, earliest first. */
   readonly errors: readonly unknown[] | undefined;
+  /** Where several paths are in conflict, all of them. `path` is the first. */
+  declare readonly paths?: readonly string[];
+  /** Set if the failure came after the commit point, so that the change is in place. Errors of the OS get it too. */
+  declare readonly committed?: true;
 
   /** `instanceof` also knows the errors of another copy of exactfs in the same process. */
   static override [Symbol.hasInstance](value: unknown): boolean {
@@ -47,11 +51,12 @@ export class ExactFsError extends Error {
   constructor(
     code: ExactFsErrorCode,
     message: string,
-    details: { path?: string; cause?: unknown; errors?: readonly unknown[] } = {},
+    details: { path?: string; paths?: readonly string[]; cause?: unknown; errors?: readonly unknown[] } = {},
   ) {
     super(message, 'cause' in details ? { cause: details.cause } : undefined);
     this.code = code;
-    this.path = details.path;
+    this.path = details.path ?? details.paths?.[0];
+    if (details.paths) this.paths = details.paths;
     this.errors = details.errors;
   }
 }

@@ -50,3 +50,18 @@ export function checkDuration(name: string, value: unknown): void {
 export function osError(code: string, description: string, syscall: string, path: string): NodeJS.ErrnoException {
   return Object.assign(new Error(`${code}: ${description}, ${syscall} ${quote(path)}`), { code, syscall, path });
 }
+
+/** Gives `error` another message, in its stack too, which is what Node prints. */
+export function reword<E extends Error>(error: E, message: string): E {
+  // V8 makes the stack when it is first read, so it must be read while it would still hold the old message.
+  const { stack, message: before } = error;
+  error.message = message;
+  error.stack = stack?.replace(before, () => message);
+  return error;
+}
+
+/** Says on an error that it came after the commit point: the change is in place, and must not be made again. */
+export function markCommitted<E>(error: E): E {
+  if (typeof error === 'object' && error !== null) Reflect.set(error, 'committed', true);
+  return error;
+}

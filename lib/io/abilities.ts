@@ -31,3 +31,6 @@ export const NOT_WRITABLE: readonly string[] = ['EACCES', 'EPERM', 'EROFS', ...S
 
 /** The disk, or this user's share of it, is full. */
 export const NO_SPACE: readonly string[] = ['ENOSPC', 'EDQUOT'];
+
+/** This process, or the whole system, has no file descriptor to spare just now. */
+export const NO_DESCRIPTORS: readonly string[] = ['EMFILE', 'ENFILE'];

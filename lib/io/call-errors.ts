@@ -1,6 +1,6 @@
 // What a failed system call means: its code under one name everywhere, and whether it is worth another try.
 
-import { hasCode } from '../errors/errors.js';
+import { hasCode, reword } from '../errors/errors.js';
 import { SANDBOXED } from './abilities.js';
 import { host } from './system.js';
 
@@ -12,7 +12,7 @@ export function withKnownCode(thrown: unknown): unknown {
   const error = thrown as NodeJS.ErrnoException;
   if (error?.name === 'NotCapable') error.code = 'ERR_ACCESS_DENIED';
   else if (error?.errno !== undefined && error.errno === QUOTA_ERRNO[host.platform] && error.code !== 'EDQUOT') {
-    error.message = error.message.replace(/^[^,]*/, 'EDQUOT: disk quota exceeded');
+    reword(error, error.message.replace(/^[^,]*/, 'EDQUOT: disk quota exceeded'));
     error.code = 'EDQUOT';
   }
   return error;
@@ -20,10 +20,9 @@ export function withKnownCode(thrown: unknown): unknown {
 
 /** Node's permission model has no flag that allows a sync, so only the caller can decide to do without. */
 export function withRemedy(name: string, error: unknown): unknown {
-  if (name.endsWith('sync') && hasCode(error, ...SANDBOXED)) {
-    (error as Error).message += ' Pass `fsync: false` to write without it; a power cut may then lose the write.';
-  }
-  return error;
+  if (!name.endsWith('sync') || !hasCode(error, ...SANDBOXED)) return error;
+  const remedy = 'Pass `fsync: false` to write without it; a power cut may then lose the write.';
+  return reword(error as Error, `${(error as Error).message} ${remedy}`);
 }
 
 const WINDOWS_PATIENCE = 2000;

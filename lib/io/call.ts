@@ -1,6 +1,6 @@
 // System calls as steps of a task, and the errors that they raise.
 
-import { hasCode, messageOf, quote } from '../errors/errors.js';
+import { hasCode, messageOf, quote, reword } from '../errors/errors.js';
 import { sleep } from '../tasks/concurrent.js';
 import { type AsyncStep, inSyncTask, type Task } from '../tasks/task.js';
 import { SANDBOXED } from './abilities.js';
@@ -114,11 +114,8 @@ export function* naming<T>(path: string, task: Task<T>): Task<T> {
   } catch (thrown) {
     const error = thrown as NodeJS.ErrnoException & { dest?: string };
     if (unnamed.delete(error) && error.syscall) {
-      const before = error.message;
-      const end = before.indexOf(`, ${error.syscall}`);
-      const message = `${end < 0 ? before : before.slice(0, end)}, ${error.syscall} ${quote(path)}`;
-      error.stack = error.stack?.replace(before, () => message);
-      error.message = message;
+      const [cause] = error.message.split(`, ${error.syscall}`);
+      reword(error, `${cause}, ${error.syscall} ${quote(path)}`);
       error.path = path;
       // In Bun it cannot be deleted.
       if (!Reflect.deleteProperty(error, 'dest')) Reflect.set(error, 'dest', undefined);

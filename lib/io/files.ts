@@ -2,6 +2,7 @@
 import { ExactFsError, hasCode, osError, quote } from '../errors/errors.js';
 import { waitFor, wakeFirst } from '../tasks/concurrent.js';
 import { inSyncTask, settle, type Task, withCleanUp } from '../tasks/task.js';
+import { NO_DESCRIPTORS } from './abilities.js';
 import { ABSENT, call, tolerate } from './call.js';
 import { flags, type RawPath } from './system.js';
 
@@ -18,14 +19,14 @@ export const READ: number = flags.O_RDONLY | (flags.O_NONBLOCK ?? 0);
 let closed = 0;
 const needDescriptor = new Set<() => void>();
 
-/** Opens a file. Out of descriptors, an async call waits for as long as others of ours keep closing. */
-export function* open(path: RawPath, how: string | number, mode = 0o666): Task<number> {
+/** Runs what needs a descriptor. Out of them, an async call waits for as long as others of ours keep closing. */
+export function* withDescriptor<T>(work: () => Task<T>): Task<T> {
   for (;;) {
     const before = closed;
     try {
-      return yield* call('open', path, how, mode);
+      return yield* work();
     } catch (error) {
-      if (!hasCode(error, 'EMFILE', 'ENFILE') || inSyncTask()) throw error;
+      if (!hasCode(error, ...NO_DESCRIPTORS) || inSyncTask()) throw error;
       let wake!: () => void;
       const freed = new Promise<void>((resolve) => {
         wake = resolve;
@@ -36,6 +37,10 @@ export function* open(path: RawPath, how: string | number, mode = 0o666): Task<n
       if (closed === before) throw error;
     }
   }
+}
+
+export function open(path: RawPath, how: string | number, mode = 0o666): Task<number> {
+  return withDescriptor(() => call('open', path, how, mode));
 }
 
 /** Never call this twice for one descriptor: even a failed close frees the number for someone else. */

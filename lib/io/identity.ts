@@ -2,7 +2,7 @@
 
 import { hasCode } from '../errors/errors.js';
 import { perProcess } from '../tasks/runtime.js';
-import { SANDBOXED } from './abilities.js';
+import { NO_DESCRIPTORS, SANDBOXED } from './abilities.js';
 import { withKnownCode } from './call-errors.js';
 import { randomId, shortTag } from './hash.js';
 import { host } from './system.js';
@@ -100,6 +100,16 @@ export function uptime(): number | undefined {
   }
 }
 
+/** Without a descriptor to read /proc with, nothing is certain. The caller asks again, or leaves the file for later. */
+function isCertain(question: () => boolean): boolean {
+  try {
+    return question();
+  } catch (error) {
+    if (hasCode(error, ...NO_DESCRIPTORS)) return false;
+    throw error;
+  }
+}
+
 /** Whether it is certain that no process of this host and pid namespace runs as `pid`. */
 export function pidIsGone(pid: number): boolean {
   try {
@@ -108,7 +118,7 @@ export function pidIsGone(pid: number): boolean {
     // EPERM: it runs, as another user.
     if (!hasCode(error, 'EPERM')) return hasCode(error, 'ESRCH');
   }
-  return self().thread !== 0 && describe(String(pid))?.isZombie === true;
+  return self().thread !== 0 && isCertain(() => describe(String(pid))?.isZombie === true);
 }
 
 /** Whether it is certain that the thread has ended. One that ran elsewhere is never guessed dead. */
@@ -116,7 +126,9 @@ export function hasEnded(who: Identity): boolean {
   if (who.place !== self().place) return false;
   if (pidIsGone(who.pid)) return true;
   if (who.thread === 0 || self().thread === 0) return false;
-  const thread = describe(`${who.pid}/task/${who.thread}`);
-  // No such thread in a process that we can see: a worker has ended, or the pid has a new owner.
-  return thread ? thread.birth !== who.birth : describe(String(who.pid)) !== undefined;
+  return isCertain(() => {
+    const thread = describe(`${who.pid}/task/${who.thread}`);
+    // No such thread in a process that we can see: a worker has ended, or the pid has a new owner.
+    return thread ? thread.birth !== who.birth : describe(String(who.pid)) !== undefined;
+  });
 }

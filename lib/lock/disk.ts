@@ -1,11 +1,10 @@
 // Whether a lock's folder is on a disk of this machine, where calls are quick and inodes and sockets can be believed.
 
 import type { BigIntStats } from 'node:fs';
-import { call } from '../io/call.js';
-import { isPassedThrough, LOCAL, OVERLAY } from '../io/filesystems.js';
+import { filesystemOf, isBlockDevice } from '../io/filesystems.js';
 import { self } from '../io/identity.js';
 import { host } from '../io/system.js';
-import { attempt, immediately, runSync, type Task } from '../tasks/task.js';
+import { immediately, runSync, type Task } from '../tasks/task.js';
 
 export interface Disk {
   readonly dev: bigint;
@@ -22,11 +21,9 @@ const known = new Map<string, Disk>();
 
 /** Asks afresh. Where the kernel is not known, as under a mocked `fs`, no disk counts as local. */
 export function* examineDisk(folder: string, stats: BigIntStats): Task<Disk> {
-  const found = self().boot === '0' ? undefined : yield* attempt(call('statfs', folder));
-  const type = ((found?.ok && found.value?.type) || 0) >>> 0;
-  const isLocal = LOCAL.includes(type) && !isPassedThrough(stats.dev);
+  const { isLocal = false, isOverlay = false } = self().boot === '0' ? {} : yield* filesystemOf(folder, stats.dev);
   const hasContainers = known.get(folder)?.hasContainers ?? false;
-  const disk = { dev: stats.dev, ino: stats.ino, isLocal, isOverlay: type === OVERLAY, hasContainers };
+  const disk = { dev: stats.dev, ino: stats.ino, isLocal, isOverlay, hasContainers };
   if (known.size >= MOST_REMEMBERED) known.clear();
   known.set(folder, disk);
   return disk;
@@ -52,5 +49,5 @@ export function directly<T>(folder: string, task: Task<T>): Task<T> {
 
 /** Network and virtual filesystems have the major number 0. Only Linux is known to keep to that. */
 export function isOnBlockDevice({ dev }: BigIntStats): boolean {
-  return host.platform === 'linux' && (BigInt(dev) & 0xfff00n) !== 0n;
+  return host.platform === 'linux' && isBlockDevice(dev);
 }

@@ -3,7 +3,7 @@
 // Every change in one tick of the filesystem's clock may get the same times. A stat first seen at monotonic time t is
 // from a tick that has ended by t plus one tick. So content read after that is the last that the stat can stand for.
 // No file's time is compared with this host's, so skew between the two does no harm.
-import { isOn, SYNTHETIC } from '../io/filesystems.js';
+import { filesystemOf } from '../io/filesystems.js';
 import type { Task } from '../tasks/task.js';
 
 /** The parts of a stat that a change moves. Once a tick has passed, it moves them by far more than a double rounds. */
@@ -46,5 +46,5 @@ export function* statFollowsContent(
   stat: { size: number; blocks: number },
   length: number,
 ): Task<boolean> {
-  return length === stat.size && (stat.blocks !== 0 || !(yield* isOn(SYNTHETIC, path)));
+  return length === stat.size && (stat.blocks !== 0 || !(yield* filesystemOf(path)).isSynthetic);
 }

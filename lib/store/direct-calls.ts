@@ -1,7 +1,7 @@
 // On a local disk, a stat, a link or a rename takes a few microseconds, and a trip through the thread pool takes ten
 // times that. So async callers make such calls directly too, in short bursts. Syncs and bulk data go to the pool.
 
-import { isOn, LOCAL } from '../io/filesystems.js';
+import { filesystemOf } from '../io/filesystems.js';
 import { clock } from '../io/system.js';
 import { wakeFirst } from '../tasks/concurrent.js';
 import { perProcess, timers } from '../tasks/runtime.js';
@@ -53,7 +53,7 @@ export function* directlyIn(folder: string): Task<Directly> {
   if (inSyncTask()) return throughPool;
   const known = isLocal();
   if (known.size >= MOST_REMEMBERED) known.clear();
-  const answer = known.get(folder) ?? (yield* isOn(LOCAL, folder));
+  const answer = known.get(folder) ?? (yield* filesystemOf(folder)).isLocal;
   known.set(folder, answer);
   return answer ? inBurst : throughPool;
 }

@@ -2,7 +2,7 @@
 //
 // On a hot path, declare generators at the top level or as methods: V8 gives a `function*` inside another function a
 // new prototype at every call, which costs about as much as a stat.
-import { ExactFsError } from '../errors/errors.js';
+import { ExactFsError, markCommitted } from '../errors/errors.js';
 
 export type Done<R> = (error: unknown, result?: R) => void;
 
@@ -11,7 +11,7 @@ export interface AsyncStep<T> {
   async(done: Done<T>, fail: (error: unknown) => void): void;
 }
 
-export interface Step<T> extends AsyncStep<T> {
+export interface TwinStep<T> extends AsyncStep<T> {
   sync(): T;
 }
 
@@ -25,7 +25,7 @@ export function inSyncTask(): boolean {
   return isBlocking;
 }
 
-export function* perform<T>(step: Step<T>): Task<T> {
+export function* perform<T>(step: TwinStep<T>): Task<T> {
   return isBlocking ? step.sync() : ((yield step) as T);
 }
 
@@ -108,6 +108,15 @@ export function* withCleanUp<T>(task: Task<T>, cleanUp: () => Task<unknown>): Ta
   }
   yield* cleanUp();
   return result;
+}
+
+/** Runs what is left to do after a commit point. Its errors carry `committed: true`. */
+export function* afterCommit<T>(task: Task<T>): Task<T> {
+  try {
+    return yield* task;
+  } catch (error) {
+    throw markCommitted(error);
+  }
 }
 
 export type Outcome<T> = { ok: true; value: T } | { ok: false; error: unknown };

@@ -2,7 +2,7 @@ import * as exactfs from 'exactfs';
 import dropIn from 'exactfs/write-file-atomic';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { WRITE_OPTIONS } from '../../lib/atomic/options.ts';
-import { nearest } from '../../lib/errors/unknown-options.ts';
+import { nearest } from '../../lib/errors/options.ts';
 import { oneFile, read } from '../io/support.js';
 
 function warnings() {
@@ -38,3 +38,31 @@ test.each([
 ])('the nearest to %s is %s', (typed, meant) => {
   expect(nearest(typed, Object.keys(WRITE_OPTIONS))).toBe(meant);
 });
+
+test.each([
+  { dryRun: true },
+  { dry_run: 1 },
+  { ifMatch: '"etag"' },
+  { IfNoneMatch: '*' },
+  { overwrite: false },
+  { errorOnExist: true },
+  { append: true },
+  { flags: 'wx' },
+])('an unknown option that asks a write to hold back is refused each time: %j', async (options) => {
+  const { file } = oneFile();
+  const before = read(file);
+  const refusal = { code: 'EXACTFS_INVALID_ARGUMENT', message: expect.stringContaining(Object.keys(options)[0]) };
+  await expect(exactfs.writeFileAtomic(file, 'new', options)).rejects.toMatchObject(refusal);
+  expect(() => exactfs.writeFileAtomicSync(file, 'new', options)).toThrow(expect.objectContaining(refusal));
+  expect(read(file)).toBe(before);
+});
+
+test.each([{ dryRun: false }, { overwrite: true }, { ifMatch: undefined }, { flags: 'w' }])(
+  'the same names are harmless where they ask for what happens anyway: %j',
+  async (options) => {
+    const { file } = oneFile();
+    warnings();
+    await exactfs.writeFileAtomic(file, 'new', options);
+    expect(read(file)).toBe('new');
+  },
+);
