@@ -6,7 +6,7 @@ import { naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { whenAborted } from '../tasks/concurrent.js';
 import { type Chunk, closeSource, type Data, deferErrors, pump, type SyncData, toContent } from '../tasks/data.js';
-import { Sequence } from '../tasks/sequence.js';
+import { Sequence } from '../tasks/keyed-queue.js';
 import { attempt, inSyncTask, runAsync, runSync, type Task } from '../tasks/task.js';
 import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from './options.js';
 import { findTargetFor, Replacement } from './replacement.js';

@@ -2,11 +2,11 @@
 import { dirname } from 'node:path';
 import { ABSENT, call, tolerate } from '../io/call.js';
 import { realPath } from '../io/paths.js';
+import { confine } from '../paths/confine.js';
 import { type Inspection, inspect } from '../store/inspect.js';
 import { lockPaths } from '../store/session.js';
 import { type FileStoreOptions, storeSettings } from '../store/settings.js';
 import type { Task } from '../tasks/task.js';
-import { Confinement } from '../vfs/confine.js';
 import type { Flag, Flags } from './command.js';
 
 export const STORE_FLAGS: Record<string, Flag> = {
@@ -33,8 +33,7 @@ export function* openStore(folder: string, flags: Flags): Task<Opened> {
   const found = yield* inspect(storeSettings(folder, { stateDir }).state);
   const names = [...(found.locking?.locks ?? []), ...((flags.lock as string[] | undefined) ?? [])];
   // They come from a file, so they get no more trust than its other paths.
-  const confinement = yield* Confinement.of(storeSettings(folder, {}).root);
-  for (const name of names) yield* confinement.locate(name, false);
+  for (const name of names) yield* confine(storeSettings(folder, {}).root, name, false);
   const options = { stateDir, locks: names, protocol: found.locking?.protocol, staleAfter: found.locking?.staleAfter };
   return { ...found, options, locks: lockPaths(storeSettings(folder, options)) };
 }

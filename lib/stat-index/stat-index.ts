@@ -3,7 +3,7 @@ import { invalidArgument } from '../errors/errors.js';
 import { call, naming } from '../io/call.js';
 import { absolute, child, type PathLike, realPath, toPath } from '../io/paths.js';
 import { LOCK_OPTIONS } from '../lock/lock.js';
-import { Sequence } from '../tasks/sequence.js';
+import { Sequence } from '../tasks/keyed-queue.js';
 import { immediately, runAsync, runSync, type Task } from '../tasks/task.js';
 import { checkBooleans, checkOptions, type Root, scanArguments, toPaths, toRelative } from './arguments.js';
 import { userFilter } from './ignore/filter.js';

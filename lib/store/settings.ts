@@ -6,7 +6,7 @@ import { checkFsync, type FsyncMode } from '../io/folders.js';
 import { absolute, isInside, type PathLike, toPath } from '../io/paths.js';
 import { host } from '../io/system.js';
 import { checkLockOptions, type LockOptions } from '../lock/lock.js';
-import { checkName } from '../vfs/confine.js';
+import { checkName } from '../paths/inside.js';
 import type { Unrestored } from './apply/undo/undo.js';
 import type { Change } from './changes.js';
 import { StateFolder } from './journal/state-folder.js';

@@ -2,8 +2,8 @@
 import { isAbsolute, parse, resolve, sep } from 'node:path';
 import { osError, quote } from '../errors/errors.js';
 import { isInside, realPath } from '../io/paths.js';
+import { checkName, outsideRoot, wantsFolder } from '../paths/inside.js';
 import type { Task } from '../tasks/task.js';
-import { checkName, outsideRoot, wantsFolder } from '../vfs/confine.js';
 import { nameOf } from './names.js';
 
 /** What Linux allows. */

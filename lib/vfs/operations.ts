@@ -8,33 +8,34 @@ import { invalidArgument, osError } from '../errors/errors.js';
 import { ABSENT, call, naming, succeeds, tolerate } from '../io/call.js';
 import { checkRegular, close, open, READ, readFile } from '../io/files.js';
 import { makeFolders, syncFolder } from '../io/folders.js';
+import { type Confined, confine } from '../paths/confine.js';
+import { type Name, nameText, notAFolder, wantsFolder } from '../paths/inside.js';
 import { advancedMtime, setMtime } from '../stat/ambiguity.js';
 import { CacheStat } from '../stat/cache-stat.js';
 import { addTombstone, tombstoneOf } from '../stat/tombstones.js';
 import { mapTasks, throttled } from '../tasks/concurrent.js';
 import { type Data, toContent } from '../tasks/data.js';
 import { attempt, type Task, withCleanUp } from '../tasks/task.js';
-import { Confinement, type Name, nameText, notAFolder, type Place, wantsFolder } from './confine.js';
 import { contentOf, isSameFile } from './stage.js';
 import { checkSize, VfsFile } from './vfs-file.js';
 
 /** A place, with the name by which the caller asked for it. */
-interface Found extends Place {
+interface Located extends Confined {
   readonly given: string;
 }
 
-function* locate(root: string, name: Name, follow = true): Task<Found> {
+function* locate(root: string, name: Name, follow = true): Task<Located> {
   const given = nameText(name);
-  return { ...(yield* naming(given, (yield* Confinement.of(root)).locate(given, follow))), given };
+  return { ...(yield* naming(given, confine(root, given, follow))), given };
 }
 
 /** Whether the name asks for a folder, and something else is there. */
-function isMisnamed({ given, stats }: Found): boolean {
+function isMisnamed({ given, stats }: Located): boolean {
   return stats !== undefined && !stats.isDirectory() && wantsFolder(given);
 }
 
 /** A file that must be there. */
-function* locateFile(root: string, name: Name): Task<Found> {
+function* locateFile(root: string, name: Name): Task<Located> {
   const place = yield* locate(root, name);
   if (!place.stats) throw osError('ENOENT', 'no such file or directory', 'open', place.given);
   if (isMisnamed(place)) throw notAFolder(place.given);
@@ -43,7 +44,7 @@ function* locateFile(root: string, name: Name): Task<Found> {
 }
 
 /** A file that is made if it is not there. To `'wx'`, a symlink is something that is there, wherever it leads. */
-function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<Found> {
+function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<Located> {
   const place = yield* locate(root, name, flag !== 'wx');
   if (wantsFolder(place.given)) throw osError('EISDIR', 'only a folder can have this name', 'open', place.given);
   if (place.stats && flag !== 'wx') checkRegular(place.given, place.stats);
@@ -51,7 +52,7 @@ function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<
 }
 
 /** An entry to move or remove. A symlink stands for itself. */
-function* locateEntry(root: string, name: Name, syscall: string): Task<Found> {
+function* locateEntry(root: string, name: Name, syscall: string): Task<Located> {
   const place = yield* locate(root, name, false);
   if (place.name === '') throw invalidArgument(`the path to ${syscall}`, 'inside the root', place.given);
   if (isMisnamed(place)) throw notAFolder(place.given, syscall);
@@ -59,7 +60,7 @@ function* locateEntry(root: string, name: Name, syscall: string): Task<Found> {
   return place;
 }
 
-function* syncFolders(name: string, { fsync }: WriteSettings, ...files: Place[]): Task<void> {
+function* syncFolders(name: string, { fsync }: WriteSettings, ...files: Confined[]): Task<void> {
   if (fsync === true) yield* naming(name, mapTasks([...new Set(files.map(({ path }) => dirname(path)))], syncFolder));
 }
 

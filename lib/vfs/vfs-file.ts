@@ -4,7 +4,7 @@ import { call, naming } from '../io/call.js';
 import { close, readInto, writeAll } from '../io/files.js';
 import { advancedMtime, type Times } from '../stat/ambiguity.js';
 import { consuming, type Data, deferErrors, pump, type SyncData, toContent } from '../tasks/data.js';
-import { Sequence } from '../tasks/sequence.js';
+import { Sequence } from '../tasks/keyed-queue.js';
 import { type Task, withCleanUp } from '../tasks/task.js';
 import { finishFile } from './stage.js';
 

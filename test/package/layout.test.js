@@ -10,6 +10,7 @@ const LEVELS = [
   ['io'],
   ['process'],
   ['stat'],
+  ['paths'],
   ['atomic'],
   ['lock'],
   ['watch'],

@@ -2,8 +2,8 @@
 import { checkFunction, messageOf, printable, quote } from '../../errors/errors.js';
 import { clock } from '../../io/system.js';
 import { checkSignal, whenAborted } from '../../tasks/concurrent.js';
+import type { Sequence } from '../../tasks/keyed-queue.js';
 import { timers } from '../../tasks/runtime.js';
-import type { Sequence } from '../../tasks/sequence.js';
 import { runAsync, type Task } from '../../tasks/task.js';
 import { checkBooleans } from '../arguments.js';
 import type { Tree } from '../scan/tree.js';

@@ -2,8 +2,8 @@
 import type { BigIntStats } from 'node:fs';
 import { ABSENT, call, tolerate } from '../../io/call.js';
 import { isSideFile } from '../../lock/side-files.js';
+import { outsideRoot } from '../../paths/inside.js';
 import type { Task } from '../../tasks/task.js';
-import { outsideRoot } from '../../vfs/confine.js';
 import type { Directly } from '../direct-calls.js';
 import { folded, isWithin, nameIn, parentOf, pathOf } from '../names.js';
 import { type Kind, kindOf, type Reached, walk } from '../walk.js';

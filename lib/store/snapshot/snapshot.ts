@@ -5,9 +5,9 @@ import { tolerate } from '../../io/call.js';
 import { realPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { HeldLock } from '../../lock/lock.js';
+import { nameText } from '../../paths/inside.js';
 import { throttled } from '../../tasks/concurrent.js';
 import { attempt, isSync, runAsync, runSync, settle, type Task, unwrap, withCleanUp } from '../../tasks/task.js';
-import { nameText } from '../../vfs/confine.js';
 import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from '../settings.js';
 import { type Captured, Capturer, carriesOver, type Moment } from './capture.js';
 
