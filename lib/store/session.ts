@@ -2,6 +2,7 @@
 import { dirname, resolve } from 'node:path';
 import { ExactFsError, hasCode } from '../errors/errors.js';
 import { call, succeeds, tolerate } from '../io/call.js';
+import { directlyUnder } from '../io/direct-calls.js';
 import { makeFolders } from '../io/folders.js';
 import { child, isInside, realPath } from '../io/paths.js';
 import { HeldLock, type LockOptions } from '../lock/lock.js';
@@ -10,7 +11,6 @@ import { together } from '../tasks/concurrent.js';
 import { attempt, isSync, runAsync, settle, type Task, withCleanUp } from '../tasks/task.js';
 import { advisingRoom } from './advice.js';
 import { Workspace } from './apply/workspace.js';
-import { directlyIn } from './direct-calls.js';
 import { JournalWriter } from './journal/writer.js';
 import { nameIn, nameOf, parentOf, pathOf } from './names.js';
 import type { StoreSettings, WaitOptions } from './settings.js';
@@ -88,7 +88,7 @@ function* holdingRest<T>(job: Job<T>, held: HeldLock[], [path, ...rest]: string[
     const lock = yield* takeLock(settings, path, job.options);
     return yield* withCleanUp(holdingRest(job, [...held, lock], rest), () => lock.releasing());
   }
-  const journal = new JournalWriter(settings, yield* directlyIn(settings.state.path));
+  const journal = new JournalWriter(settings, yield* directlyUnder(settings.root, settings.state.path));
   // What had to be on disk has been synced, so a failure to close loses nothing.
   return yield* withCleanUp(runSession(job, held, journal), () => attempt(journal.directly(journal.close())));
 }

@@ -1,10 +1,10 @@
 // The tree as a transaction sees it: nodes laid over the disk, each loaded when it is first named.
 import type { BigIntStats } from 'node:fs';
 import { ABSENT, call, tolerate } from '../../io/call.js';
+import type { Directly } from '../../io/direct-calls.js';
 import { isSideFile } from '../../lock/side-files.js';
 import { outsideRoot } from '../../paths/inside.js';
 import type { Task } from '../../tasks/task.js';
-import type { Directly } from '../direct-calls.js';
 import { folded, isWithin, nameIn, parentOf, pathOf } from '../names.js';
 import { type Kind, kindOf, type Reached, walk } from '../walk.js';
 import type { Segment } from './content.js';

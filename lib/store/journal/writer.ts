@@ -4,13 +4,13 @@
 import { dirname } from 'node:path';
 import { NO_SPACE, SANDBOXED, UNSUPPORTED } from '../../io/abilities.js';
 import { call, succeeds, tolerate } from '../../io/call.js';
+import type { Directly } from '../../io/direct-calls.js';
 import { close, open, removeFile, withFile, writeAll } from '../../io/files.js';
 import { type FsyncMode, syncFolder } from '../../io/folders.js';
 import { randomId } from '../../io/hash.js';
 import { mapTasks, together } from '../../tasks/concurrent.js';
 import { attempt, type Task, withCleanUp } from '../../tasks/task.js';
 import { advisingRoom } from '../advice.js';
-import type { Directly } from '../direct-calls.js';
 import { Generation, openOwn } from './generation.js';
 import { blankJournal, CHECKSUM, encode, type Journal, MAGIC, weightOf } from './lines.js';
 import { interpret, type JournalFile, readClosed, readOpen, remember } from './reader.js';
