@@ -133,6 +133,7 @@ describe('a writer', () => {
     const restore = failCalls('rename', 'ENOSPC');
     await expect(state.withLease(() => {})).rejects.toMatchObject({
       code: 'EXACTFS_AFTER_COMMIT',
+      committed: true,
       cause: { code: 'ENOSPC' },
     });
     await expect(state.withLease(() => Promise.reject(new Error('mine')))).rejects.toThrow('mine');
@@ -196,6 +197,13 @@ describe('clear', () => {
     expect([undefined, before]).not.toContain(await state.key());
     expect(leases()).toEqual(['.keep', 'a.txt', 'folder', 'notes']);
     expect(namesIn(stateDir)).toEqual(['key', 'other', 'pending']);
+  });
+
+  test('says that the key has changed if a lease then cannot be removed', async () => {
+    const { state, abandonLease } = setUp();
+    abandonLease();
+    failCalls('unlink', 'EIO');
+    await expect(state.clear()).rejects.toMatchObject({ code: 'EIO', committed: true });
   });
 
   test('keeps the leases if it cannot change the key', async () => {

@@ -15,6 +15,27 @@ test('an unknown option gives a warning that names the nearest one', () => {
   ]);
 });
 
+test.each([{ dryRun: true }, { readOnly: true }, { ifMatch: 'key' }])(
+  '%o is refused, and changes nothing',
+  async (options) => {
+    const { state, cache, stateDir, cacheDir, blobs } = setUp();
+    await cache.fetch(state, [], () => 'value');
+    const [before, work] = [[await state.key(), blobs()], vi.fn()];
+    const calls = [
+      () => new LeaseState(stateDir, options),
+      () => new BlobCache(cacheDir, options),
+      () => state.withLease(work, options),
+      () => state.clear(options),
+      () => cache.fetch(state, [1], work, options),
+      () => cache.stream(state, [1], work, options),
+      () => new BlobCache(cacheDir, { maxBytes: 0 }).sweep(options),
+    ];
+    for (const call of calls) await expect(async () => call()).rejects.toThrow('cannot honour the option');
+    expect([await state.key(), blobs()]).toEqual(before);
+    expect(work).not.toHaveBeenCalled();
+  },
+);
+
 test('a place may be a Buffer, with a name that is not UTF-8', async () => {
   const place = Buffer.concat([Buffer.from(`${scratch()}/caf`), Buffer.from([0xe9])]);
   const [state, cache] = [new LeaseState(place), new BlobCache(place)];

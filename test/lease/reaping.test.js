@@ -6,7 +6,18 @@ import { clock } from '../../lib/io/system.ts';
 import { inChild } from '../support/processes.js';
 import { coarseClock, failCalls, manualClock, override, recordCalls } from '../support/seam.js';
 import { leasesOn, memoryDisk, memoryPlace } from './support/memory-storage.js';
-import { backdate, gate, HOUR, hold, namesIn, nextTurn, setUp, simulatedTime, until } from './support/set-up.js';
+import {
+  backdate,
+  gate,
+  HOUR,
+  hold,
+  leaseName,
+  namesIn,
+  nextTurn,
+  setUp,
+  simulatedTime,
+  until,
+} from './support/set-up.js';
 
 describe('in a folder', () => {
   test('a lease is reaped after one hour by default, and not before', async () => {
@@ -23,7 +34,25 @@ describe('in a folder', () => {
     const { state, abandonLease, leases } = setUp();
     abandonLease(0, 'live');
     abandonLease(2 * HOUR, 'dead');
-    expect([await state.key(), leases()]).toEqual([undefined, ['live']]);
+    expect([await state.key(), leases()]).toEqual([undefined, [leaseName('live')]]);
+  });
+
+  test('an empty file that exactfs did not make counts as a lease, and when stale is named, never removed', async () => {
+    const { state, stateDir, abandonLease, leases, faults } = setUp();
+    const path = join(stateDir, 'pending', 'job-42');
+    abandonLease(2 * HOUR);
+    fs.writeFileSync(path, '');
+    expect([await state.key(), faults]).toEqual([undefined, []]);
+    backdate(path, 2 * HOUR);
+    abandonLease(2 * HOUR);
+    expect([await state.key(), leases(), faults]).toMatchObject([
+      undefined,
+      ['job-42'],
+      [{ code: 'EXACTFS_CORRUPT', path }],
+    ]);
+    await state.clear();
+    fs.renameSync(path, join(stateDir, 'job-42'));
+    expect(await state.key()).toBeTypeOf('string');
   });
 
   test('a process that asks once can reap', async () => {
@@ -51,7 +80,7 @@ describe('in a folder', () => {
     // The control: by this host's clock, any file made now is two days off.
     expect(Math.abs(Date.now() - stat(setUp().root).mtimeMs)).toBeGreaterThan(47 * HOUR);
     await state.key();
-    expect(leases()).toEqual(['live']);
+    expect(leases()).toEqual([leaseName('live')]);
   });
 
   test('a lease stamped in the future is reaped once it has been seen to stand still', async () => {

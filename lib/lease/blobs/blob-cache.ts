@@ -1,9 +1,9 @@
 import type { Readable } from 'node:stream';
-import { checkDuration, checkFunction, ExactFsError, invalidArgument } from '../../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../../errors/unknown-options.js';
+import { checkFunction, ExactFsError, invalidArgument, quote } from '../../errors/errors.js';
+import { aBoolean, aDuration, aFunction, checkOptions, type OptionRules, rule } from '../../errors/options.js';
+import { type Report, reporter } from '../../errors/report.js';
 import type { LeaseState } from '../state/lease-state.js';
-import { type Report, reporter } from '../storage/faults.js';
-import { type Place, storageAt } from '../storage/place.js';
+import { type Place, storageAt } from '../storage/folder-storage.js';
 import { blobName, encodeParts, type Parts, TRAILER_LENGTH } from './blob-file.js';
 import { BlobStore, SMALL } from './blob-store.js';
 import { type ChunkReader, type Produce, produceUpTo, toReadable } from './chunk-reader.js';
@@ -21,7 +21,12 @@ export interface BlobCacheOptions {
   onError?: (error: Error) => unknown;
 }
 
-const OPTIONS: OptionNames<BlobCacheOptions> = { maxAge: true, maxBytes: true, fsync: true, onError: true };
+const OPTIONS: OptionRules<BlobCacheOptions> = {
+  maxAge: aDuration,
+  maxBytes: rule('a number of bytes, 0 or more', aDuration.accepts),
+  fsync: aBoolean,
+  onError: aFunction,
+};
 
 /** What one {@link BlobCache} object has done. Each call is one hit, miss or bypass. */
 export interface BlobCacheStats {
@@ -35,21 +40,13 @@ export interface BlobCacheStats {
   errors: number;
 }
 
-type Value = Buffer | ChunkReader;
+type BlobValue = Buffer | ChunkReader;
 
-interface Request {
+interface BlobRequest {
   readonly state: LeaseState;
   readonly parts: string;
   readonly produce: Produce;
   readonly isStream: boolean;
-}
-
-/** `own` is for the call that ran the fill alone. `shared` is known to belong to the key, and is only ever copied. */
-interface Filled {
-  readonly own?: Value;
-  readonly shared?: Buffer;
-  /** What `produce` threw while a write overlapped it. Like `own`, it is for nobody else. */
-  readonly spoilt?: { readonly error: unknown };
 }
 
 const LARGEST_BUFFER = 2 ** 31 - 1 - TRAILER_LENGTH;
@@ -65,25 +62,20 @@ export class BlobCache {
   readonly #sweeper: Sweeper;
   readonly #report: Report;
   readonly #stats: BlobCacheStats = { hits: 0, misses: 0, bypasses: 0, errors: 0 };
-  readonly #fills = new Map<string, Promise<Filled>>();
+  /** By blob, the fill under way. It gives its value only if that is known to belong to the key. */
+  readonly #fills = new Map<string, Promise<Buffer | undefined>>();
   readonly #lastKeys = new WeakMap<LeaseState, string | undefined>();
 
   /** `place` is a folder, made when it is first needed, or an `S3Fs`. Any number of states and processes may share it. */
   constructor(place: Place, options: BlobCacheOptions = {}) {
-    if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
-    warnOfUnknownOptions('BlobCache', options, OPTIONS);
-    const { maxAge = 24 * 3600_000, maxBytes = 2 ** 30, onError } = options;
-    checkDuration('maxAge', maxAge);
-    if (!(typeof maxBytes === 'number' && maxBytes >= 0)) {
-      throw invalidArgument('maxBytes', 'a number of bytes, 0 or more', maxBytes);
-    }
-    const storage = storageAt(place, options.fsync);
-    const report = reporter(storage.location, onError);
+    const { maxAge = 24 * 3600_000, maxBytes = 2 ** 30, fsync, onError } = checkOptions('BlobCache', options, OPTIONS);
+    const storage = storageAt(place, fsync);
+    const report = reporter(`caching at ${quote(storage.location)} is impaired`, onError, { oncePerCode: true });
     this.#report = (error) => {
       this.#stats.errors++;
       report(error);
     };
-    this.#sweeper = new Sweeper(storage, { maxAge, maxBytes }, this.#report);
+    this.#sweeper = new Sweeper(storage, maxAge, maxBytes, this.#report);
     this.#store = new BlobStore(storage, this.#sweeper, this.#report);
   }
 
@@ -91,8 +83,10 @@ export class BlobCache {
    * The value that `parts` name, for the present state: from the cache, or else from `produce`, which is called at most
    * once. `parts` must hold everything else that the value depends on. The Buffer is the caller's own.
    */
-  async fetch(state: LeaseState, parts: Parts, produce: Produce): Promise<Buffer> {
-    const value = await this.#get(checkRequest(state, parts, produce, false));
+  fetch(state: LeaseState, parts: Parts, produce: Produce): Promise<Buffer>;
+  async fetch(state: LeaseState, parts: Parts, produce: Produce, options?: unknown): Promise<Buffer> {
+    checkOptions('BlobCache.fetch', Object(options), {});
+    const value = await this.#get({ state, parts: encodeParts(parts), produce, isStream: false });
     if (Buffer.isBuffer(value)) return value;
     value.close();
     throw new ExactFsError('EXACTFS_LIMIT', 'produce gave more than the 2 GiB that fetch can hold; use stream');
@@ -102,12 +96,16 @@ export class BlobCache {
    * Like {@link BlobCache.fetch}, in bounded memory. Read the stream to its end, or destroy it. A large value is stored
    * first and then read back, so that a slow reader holds up nobody; if that fails, `produce` is called a second time.
    */
-  async stream(state: LeaseState, parts: Parts, produce: Produce): Promise<Readable> {
-    return toReadable(await this.#get(checkRequest(state, parts, produce, true)));
+  stream(state: LeaseState, parts: Parts, produce: Produce): Promise<Readable>;
+  async stream(state: LeaseState, parts: Parts, produce: Produce, options?: unknown): Promise<Readable> {
+    checkOptions('BlobCache.stream', Object(options), {});
+    return toReadable(await this.#get({ state, parts: encodeParts(parts), produce, isStream: true }));
   }
 
   /** Enforces `maxAge` and `maxBytes` now, as misses do from time to time. It removes no file but exactfs's own. */
-  sweep(): Promise<Swept> {
+  sweep(): Promise<Swept>;
+  async sweep(options?: unknown): Promise<Swept> {
+    checkOptions('BlobCache.sweep', Object(options), {});
     return this.#sweeper.sweep();
   }
 
@@ -116,47 +114,33 @@ export class BlobCache {
     return { ...this.#stats };
   }
 
-  async #get(request: Request): Promise<Value> {
-    const { state, parts, isStream } = request;
-    let isCounted = false;
-    const count = (kind: keyof BlobCacheStats): void => {
-      if (!isCounted) this.#stats[kind]++;
-      isCounted = true;
-    };
+  async #get(request: BlobRequest): Promise<BlobValue> {
+    const { state, parts, produce, isStream } = request;
+    if (typeof state?.key !== 'function') throw invalidArgument('state', 'a LeaseState', state);
+    checkFunction('produce', produce);
+    const load = (name: string) => (isStream ? this.#store.open(name) : this.#store.read(name));
     for (let waits = 0; ; waits++) {
-      const ahead = isStream ? undefined : this.#readAhead(request);
+      // A blob never changes, so it can be read while its key is checked. It is used only if the key proves the same.
+      const lastKey = isStream ? undefined : this.#lastKeys.get(state);
+      const lastName = lastKey && blobName(lastKey, parts);
+      const ahead = lastName && this.#store.hasServed(lastName) ? load(lastName) : undefined;
       const key = await this.#keyOf(state);
       if (key === undefined) {
-        count('bypasses');
+        if (waits === 0) this.#stats.bypasses++;
         return begin(request);
       }
-      const name = ahead?.key === key ? ahead.name : blobName(key, parts);
+      const name = (key === lastKey && lastName) || blobName(key, parts);
       // A fill that ends during the read may have come too late for it.
       const earlier = this.#fills.get(name);
-      const found = await (ahead?.key === key ? ahead.content : this.#load(request, name));
-      count(found ? 'hits' : 'misses');
+      const found = await ((key === lastKey && ahead) || load(name));
+      if (waits === 0) this.#stats[found ? 'hits' : 'misses']++;
       if (found) return found;
       const running = earlier ?? this.#fills.get(name);
       if (!running) return this.#lead(request, key, name);
       if (waits === MOST_WAITS) return begin(request);
-      const { shared } = await running;
+      const shared = await running;
       if (shared) return Buffer.from(shared);
     }
-  }
-
-  /** A blob never changes, so it can be read while its key is checked. It is used only if the key proves the same. */
-  #readAhead({
-    state,
-    parts,
-  }: Request): { key: string; name: string; content: Promise<Value | undefined> } | undefined {
-    const key = this.#lastKeys.get(state);
-    if (key === undefined) return undefined;
-    const name = blobName(key, parts);
-    return this.#store.hasServed(name) ? { key, name, content: this.#store.read(name) } : undefined;
-  }
-
-  #load({ isStream }: Request, name: string): Promise<Value | undefined> {
-    return isStream ? this.#store.open(name) : this.#store.read(name);
   }
 
   /** A state that cannot be read has no key to trust. */
@@ -171,43 +155,34 @@ export class BlobCache {
     return key;
   }
 
-  async #lead(request: Request, key: string, name: string): Promise<Value> {
-    // The same key before and after means that no write overlapped `produce`.
+  /** Runs a fill that other calls wait for. They get its value, or its error, only if no write overlapped it. */
+  async #lead(request: BlobRequest, key: string, name: string): Promise<BlobValue> {
     const isCurrent = async (): Promise<boolean> => (await this.#keyOf(request.state)) === key;
-    const fill = this.#fill(request, name, isCurrent)
-      .catch(async (error: unknown): Promise<Filled> => {
-        if (await isCurrent()) throw error;
-        return { spoilt: { error } };
-      })
-      .finally(() => this.#fills.delete(name));
-    this.#fills.set(name, fill);
-    const { own, shared, spoilt } = await fill;
-    if (spoilt) throw spoilt.error;
-    return shared ? Buffer.from(shared) : (own ?? begin(request));
+    const fill = this.#fill(request, name, isCurrent);
+    const sharing = fill.then(
+      ({ shared }) => shared,
+      async (error: unknown) => ((await isCurrent()) ? Promise.reject(error) : undefined),
+    );
+    this.#fills.set(name, sharing);
+    const shared = await sharing.finally(() => this.#fills.delete(name));
+    return shared ? Buffer.from(shared) : ((await fill).own ?? begin(request));
   }
 
-  async #fill(request: Request, name: string, isCurrent: () => Promise<boolean>): Promise<Filled> {
+  /** `own` is for the call that ran the fill alone. `shared` is only ever copied. */
+  async #fill(request: BlobRequest, name: string, isCurrent: () => Promise<boolean>) {
     const value = await begin(request);
     if (Buffer.isBuffer(value)) {
       if (!(await isCurrent())) return { own: value };
       await this.#store.write(name, value);
       return { shared: value };
     }
-    if (!request.isStream) return { own: value };
-    const outcome = await this.#store.writeFrom(name, value, isCurrent);
+    const outcome = request.isStream ? await this.#store.writeFrom(name, value, isCurrent) : 'unread';
     if (outcome === 'unread') return { own: value };
     return { own: outcome === 'stored' ? await this.#store.open(name) : undefined };
   }
 }
 
-function checkRequest(state: LeaseState, parts: Parts, produce: Produce, isStream: boolean): Request {
-  if (typeof state?.key !== 'function') throw invalidArgument('state', 'a LeaseState', state);
-  const encoded = encodeParts(parts);
-  checkFunction('produce', produce);
-  return { state, parts: encoded, produce, isStream };
-}
-
 /** Calls `produce`, and reads as much of its value as the request may hold. */
-function begin({ produce, isStream }: Request): Promise<Value> {
+function begin({ produce, isStream }: BlobRequest): Promise<BlobValue> {
   return produceUpTo(produce, isStream ? SMALL : LARGEST_BUFFER);
 }

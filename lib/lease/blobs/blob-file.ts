@@ -4,12 +4,12 @@
 import { ExactFsError, invalidArgument, quote } from '../../errors/errors.js';
 import { sha256 } from '../../io/hash.js';
 import { isBytes } from '../../tasks/runtime.js';
+import { pathIn, type Storage } from '../storage/storage.js';
 
 /** What tells one value from another under the same state. */
 export type Parts = readonly (string | number | Uint8Array)[];
 
-const SUFFIX = '.exactfs-blob';
-const NAME = /^[0-9a-f]{64}\.exactfs-blob$/;
+export const BLOB_NAME: RegExp = /^[0-9a-f]{64}\.exactfs-blob$/;
 const FORMAT = 'exactfs-blob 1';
 
 export const TRAILER_LENGTH: number = trailer(0, 0).length;
@@ -28,11 +28,7 @@ export function encodeParts(parts: Parts): string {
 
 /** The format is hashed too, so releases with different formats can share a folder and never meet. */
 export function blobName(key: string, encodedParts: string): string {
-  return sha256(`${FORMAT}\n${key}\n${encodedParts}`) + SUFFIX;
-}
-
-export function isBlobName(name: string): boolean {
-  return NAME.test(name);
+  return `${sha256(`${FORMAT}\n${key}\n${encodedParts}`)}.exactfs-blob`;
 }
 
 export function checksum(bytes: Uint8Array, before = 0): number {
@@ -51,8 +47,8 @@ export function claimedChecksum(end: Buffer, size: number): number | undefined {
   return crc >= 0 && found.equals(trailer(size - TRAILER_LENGTH, crc)) ? crc : undefined;
 }
 
-export function damaged(location: string, name: string): ExactFsError {
-  const path = `${location.replace(/\/$/, '')}/${name}`;
+export function damaged(storage: Storage, name: string): ExactFsError {
+  const path = pathIn(storage, name);
   const message = `the cached blob ${quote(path)} is cut short or damaged; it will be produced again`;
   return new ExactFsError('EXACTFS_CORRUPT', message, { path });
 }

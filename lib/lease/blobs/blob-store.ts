@@ -1,6 +1,6 @@
 // Blobs in a storage: reading them checked, and writing them whole. Faults of the storage are reported, not thrown.
-
-import type { Report } from '../storage/faults.js';
+import type { Report } from '../../errors/report.js';
+import { BoundedMap } from '../../tasks/bounded-map.js';
 import type { Opened, Storage, Stored } from '../storage/storage.js';
 import { checksum, claimedChecksum, damaged, TRAILER_LENGTH, trailer } from './blob-file.js';
 import { type ChunkReader, gather } from './chunk-reader.js';
@@ -8,33 +8,29 @@ import type { Sweeper } from './sweeper.js';
 
 /** The streaming form holds a value up to this size in memory. */
 export const SMALL = 2 ** 20;
-const MOST_REMEMBERED = 4096;
 const EXPENDABLE = { expendable: true };
 
 export class BlobStore {
-  readonly #storage: Storage;
-  readonly #sweeper: Sweeper;
-  readonly #report: Report;
   /** The stamp of each file whose checksum was found right. Summing again would add half to the cost of a hit. */
-  readonly #checked = new Map<string, number>();
+  readonly #checked = new BoundedMap<string, number>(4096);
 
-  constructor(storage: Storage, sweeper: Sweeper, report: Report) {
-    this.#storage = storage;
-    this.#sweeper = sweeper;
-    this.#report = report;
-  }
+  constructor(
+    private readonly storage: Storage,
+    private readonly sweeper: Sweeper,
+    private readonly report: Report,
+  ) {}
 
   /** Whether this blob was there when it was last looked for. */
   hasServed(name: string): boolean {
-    return this.#checked.has(name);
+    return this.#checked.peek(name) !== undefined;
   }
 
   async read(name: string): Promise<Buffer | undefined> {
     try {
-      const file = await this.#storage.read(name);
-      if (file && !(await this.#sweeper.hasExpired(file.modified))) return this.#contentOf(name, file);
+      const file = await this.storage.read(name);
+      if (file && !(await this.sweeper.hasExpired(file.modified))) return this.#contentOf(name, file);
     } catch (error) {
-      this.#report(error);
+      this.report(error);
     }
     this.#checked.delete(name);
     return undefined;
@@ -42,32 +38,27 @@ export class BlobStore {
 
   /** Like `read`, in bounded memory. */
   async open(name: string): Promise<Buffer | ChunkReader | undefined> {
-    let reader: ChunkReader | undefined;
+    const file = await this.storage.open(name).catch(this.report);
+    if (!file) return undefined;
+    const reader = this.#contentReader(name, file);
     try {
-      const file = await this.#storage.open(name);
-      if (!file) return undefined;
-      reader = this.#contentReader(name, file);
       if (file.tail && claimedChecksum(await file.tail(TRAILER_LENGTH), file.size) === undefined) {
-        throw damaged(this.#storage.location, name);
+        throw damaged(this.storage, name);
       }
-      if (!(await this.#sweeper.hasExpired(file.modified))) {
-        const handedOver = reader;
-        reader = undefined;
-        return await gather(handedOver, SMALL);
-      }
+      if (!(await this.sweeper.hasExpired(file.modified))) return await gather(reader, SMALL);
     } catch (error) {
-      this.#report(error);
+      this.report(error);
     }
-    reader?.close();
+    reader.close();
     return undefined;
   }
 
   async write(name: string, content: Buffer): Promise<void> {
     const size = content.length + TRAILER_LENGTH;
-    if (size > this.#sweeper.maxBytes) return;
+    if (size > this.sweeper.maxBytes) return;
     const file = Buffer.concat([content, trailer(content.length, checksum(content))]);
-    await this.#storage.write(name, file, EXPENDABLE).catch(this.#report);
-    await this.#sweeper.afterWrite(size);
+    await this.storage.write(name, file, EXPENDABLE).catch(this.report);
+    await this.sweeper.afterWrite(size);
   }
 
   /**
@@ -79,7 +70,7 @@ export class BlobStore {
     reader: ChunkReader,
     mayPublish: () => Promise<boolean>,
   ): Promise<'stored' | 'unread' | 'dropped'> {
-    const { maxBytes } = this.#sweeper;
+    const { maxBytes } = this.sweeper;
     const refusal = new Error('the blob is not to be stored');
     let state = 'unread' as 'unread' | 'reading' | 'refused' | { error: unknown };
     let length = 0;
@@ -103,15 +94,15 @@ export class BlobStore {
       throw refusal;
     }
     const source = file();
-    const [written] = await Promise.allSettled([this.#storage.write(name, source, EXPENDABLE)]);
+    const [written] = await Promise.allSettled([this.storage.write(name, source, EXPENDABLE)]);
     // So that a storage which has given up can take no more.
     void Promise.allSettled([source.return(undefined)]);
     const ending = state;
     if (ending !== 'unread') reader.close();
     if (typeof ending === 'object') throw ending.error;
     if (ending === 'refused') return 'dropped';
-    if (written.status === 'rejected') this.#report(written.reason);
-    await this.#sweeper.afterWrite(length + TRAILER_LENGTH);
+    if (written.status === 'rejected') this.report(written.reason);
+    await this.sweeper.afterWrite(length + TRAILER_LENGTH);
     if (written.status === 'fulfilled') return 'stored';
     return ending === 'unread' ? 'unread' : 'dropped';
   }
@@ -119,19 +110,15 @@ export class BlobStore {
   #contentOf(name: string, { bytes, modified }: Stored): Buffer {
     const claimed = claimedChecksum(bytes, bytes.length);
     const content = bytes.subarray(0, -TRAILER_LENGTH);
-    const isChecked = this.#checked.get(name) === modified;
-    if (claimed === undefined || !(isChecked || claimed === checksum(content))) {
-      throw damaged(this.#storage.location, name);
-    }
-    if (!isChecked && this.#checked.size >= MOST_REMEMBERED) this.#checked.clear();
-    this.#checked.set(name, modified);
+    const isChecked = this.#checked.peek(name) === modified;
+    if (claimed === undefined || !(isChecked || claimed === checksum(content))) throw damaged(this.storage, name);
+    if (!isChecked) this.#checked.set(name, modified);
     return content;
   }
 
   /** The last bytes are held back until the checksum is known to be right, so damage never looks like a whole value. */
   #contentReader(name: string, file: Opened): ChunkReader {
-    const storage = this.#storage;
-    const report = this.#report;
+    const { storage, report } = this;
     async function* content(): AsyncGenerator<Uint8Array, undefined> {
       let left = Math.max(0, file.size - TRAILER_LENGTH);
       let crc = 0;
@@ -149,7 +136,7 @@ export class BlobStore {
       if (isClosed) return;
       if (claimedChecksum(Buffer.concat(end), file.size) !== crc) {
         await storage.remove(name).catch(report);
-        throw damaged(storage.location, name);
+        throw damaged(storage, name);
       }
       if (held) yield held;
     }
@@ -158,8 +145,8 @@ export class BlobStore {
     return {
       next: async () => (await chunks.next()).value,
       close() {
+        if (!isClosed) file.close().catch(report);
         isClosed = true;
-        file.close().catch(report);
       },
     };
   }

@@ -11,35 +11,15 @@ export type Produce = () => Data | PromiseLike<Data>;
 export interface ChunkReader {
   /** The next chunk, which is the caller's to keep, or `undefined` at the end. */
   next(): Promise<Uint8Array | undefined>;
-  /** Lets go of the source, read or not. It never fails, and is called at most once. */
+  /** Lets go of the source, read or not. It never fails. */
   close(): void;
 }
 
 /** A stream can be read once. Read again it would seem to be empty, or to begin in the middle. */
 const used = new WeakSet<object>();
 
-function iteratorOf(data: unknown): Iterator<Chunk> | AsyncIterator<Chunk> {
-  if (typeof data !== 'object' || data === null || !(Symbol.asyncIterator in data || Symbol.iterator in data)) {
-    throw invalidArgument('the result of produce', 'a string, bytes, a stream or an iterable', data);
-  }
-  if (used.has(data)) {
-    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', 'produce gave a stream that was read before; make a new one');
-  }
-  deferErrors(data);
-  const isAsync = Symbol.asyncIterator in data;
-  const iterator = isAsync
-    ? (data as AsyncIterable<Chunk>)[Symbol.asyncIterator]()
-    : (data as Iterable<Chunk>)[Symbol.iterator]();
-  if ((iterator as object) === data || 'pipe' in data || 'getReader' in data) used.add(data);
-  return iterator;
-}
-
 /** A copy, since the producer may go on to change its bytes. */
-function copyOf(chunk: unknown): Buffer {
-  return typeof chunk === 'string'
-    ? Buffer.from(chunk)
-    : Buffer.from(toBytes(chunk, undefined, 'a chunk from produce'));
-}
+const copyOf = (chunk: unknown): Buffer => Buffer.from(toBytes(chunk, undefined, 'a chunk from produce'));
 
 /** Calls `produce`, and reads its value if that has at most `limit` bytes or is in memory anyway. */
 export async function produceUpTo(produce: Produce, limit: number): Promise<Buffer | ChunkReader> {
@@ -48,8 +28,16 @@ export async function produceUpTo(produce: Produce, limit: number): Promise<Buff
   return isChunk ? copyOf(data) : gather(readerOf(data), limit);
 }
 
-function readerOf(data: unknown): ChunkReader {
-  const source = iteratorOf(data);
+function readerOf(data: Iterable<Chunk> | AsyncIterable<Chunk>): ChunkReader {
+  if (typeof data !== 'object' || data === null || !(Symbol.asyncIterator in data || Symbol.iterator in data)) {
+    throw invalidArgument('the result of produce', 'a string, bytes, a stream or an iterable', data);
+  }
+  if (used.has(data)) {
+    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', 'produce gave a stream that was read before; make a new one');
+  }
+  deferErrors(data);
+  const source = Symbol.asyncIterator in data ? data[Symbol.asyncIterator]() : data[Symbol.iterator]();
+  if ((source as object) === data || 'pipe' in data || 'getReader' in data) used.add(data);
   let isDone = false;
   return {
     async next() {
@@ -74,7 +62,7 @@ export async function gather(reader: ChunkReader, limit: number): Promise<Buffer
       const chunk = await reader.next();
       if (!chunk) {
         reader.close();
-        return head.length === 1 && Buffer.isBuffer(head[0]) ? head[0] : Buffer.concat(head);
+        return Buffer.concat(head);
       }
       head.push(chunk);
       size += chunk.length;
@@ -90,16 +78,12 @@ export async function gather(reader: ChunkReader, limit: number): Promise<Buffer
 export function toReadable(source: Buffer | ChunkReader): Readable {
   const { Readable } = process.getBuiltinModule('node:stream');
   if (Buffer.isBuffer(source)) return Readable.from([source], { objectMode: false });
-  const pull = async (): Promise<Uint8Array | null> => {
-    for (;;) {
-      const chunk = await source.next();
-      if (chunk?.length !== 0) return chunk ?? null;
-    }
-  };
+  const pull = (): Promise<Uint8Array | undefined> =>
+    source.next().then((chunk) => (chunk?.length === 0 ? pull() : chunk));
   return new Readable({
     read() {
       pull().then(
-        (chunk) => this.push(chunk),
+        (chunk) => this.push(chunk ?? null),
         (error: unknown) => this.destroy((error as Error) ?? new Error('produce failed')),
       );
     },

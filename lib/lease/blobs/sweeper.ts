@@ -1,13 +1,13 @@
 // Keeping a blob cache within `maxAge` and `maxBytes`. Removing a blob is always safe: a reader that has it open reads
 // on, and a later one produces it again.
 
+import type { Report } from '../../errors/report.js';
 import { clock } from '../../io/system.js';
 import { mapTasks, waitFor } from '../../tasks/concurrent.js';
-import { runAsync, settle } from '../../tasks/task.js';
-import type { Report } from '../storage/faults.js';
+import { attempt, runAsync, settle, unwrap } from '../../tasks/task.js';
 import type { Storage } from '../storage/storage.js';
 import { roundingOf, StorageClock } from '../storage/storage-clock.js';
-import { isBlobName } from './blob-file.js';
+import { BLOB_NAME } from './blob-file.js';
 
 /** Other processes fill the cache too, so it is counted afresh this often while we write to it. */
 const RECOUNT_AFTER = 60_000;
@@ -26,23 +26,20 @@ export interface Swept {
 }
 
 export class Sweeper {
-  readonly maxBytes: number;
-  readonly #maxAge: number;
-  readonly #storage: Storage;
   readonly #clock: StorageClock;
-  readonly #report: Report;
   #sweptAt = Number.NEGATIVE_INFINITY;
   /** What the last sweep left, and what this process has written since that sweep began. */
   #kept = 0;
   #added = 0;
   #running: Promise<void> | undefined;
 
-  constructor(storage: Storage, limits: { maxAge: number; maxBytes: number }, report: Report) {
-    this.maxBytes = limits.maxBytes;
-    this.#maxAge = limits.maxAge;
-    this.#storage = storage;
+  constructor(
+    private readonly storage: Storage,
+    private readonly maxAge: number,
+    readonly maxBytes: number,
+    private readonly report: Report,
+  ) {
     this.#clock = new StorageClock(storage);
-    this.#report = report;
   }
 
   /** A hit should cost no reading of the storage's clock, so this host's says when one is worth taking. */
@@ -54,7 +51,7 @@ export class Sweeper {
   /** Sweeps if it is due. Never rejects. */
   async afterWrite(size: number): Promise<void> {
     this.#added += size;
-    if (this.#isOverfull() || clock.monotonic() - this.#sweptAt > Math.min(this.#maxAge, RECOUNT_AFTER)) {
+    if (this.#isOverfull() || clock.monotonic() - this.#sweptAt > Math.min(this.maxAge, RECOUNT_AFTER)) {
       this.#running ??= this.#sweepUntilWithin();
       await waitFor(this.#running, undefined, LONGEST_WAIT);
     }
@@ -62,31 +59,30 @@ export class Sweeper {
 
   /** Removes what has expired and then, if more than `maxBytes` is left, the oldest until `target` is. */
   async sweep(target: number = this.maxBytes): Promise<Swept> {
-    const storage = this.#storage;
+    const { storage } = this;
     this.#sweptAt = clock.monotonic();
     this.#added = 0;
-    await storage.tidy?.().catch(this.#report);
-    const blobs = (await storage.list('')).filter(({ name }) => isBlobName(name));
+    await storage.tidy?.().catch(this.report);
+    const blobs = (await storage.list('')).filter(({ name }) => BLOB_NAME.test(name));
     blobs.sort((a, b) => b.modified - a.modified);
     // A disk too full for a reading of its clock needs the sweep all the more.
-    const now = blobs.length > 0 ? await this.#clock.read().catch(this.#report) : undefined;
-    const young = blobs.filter(({ modified }) => now === undefined || !this.#isOld(modified, now));
-    let bytes = young.reduce((sum, { size }) => sum + size, 0);
+    const now = blobs.length > 0 ? await this.#clock.read().catch(this.report) : undefined;
+    const kept = blobs.filter(({ modified }) => now === undefined || !this.#isOld(modified, now));
+    let bytes = kept.reduce((sum, { size }) => sum + size, 0);
     if (bytes > this.maxBytes) {
       // The newest may stay above the target: its writer is about to read it.
-      while (bytes > (young.length > 1 ? target : this.maxBytes)) bytes -= young.pop()?.size ?? 0;
+      while (bytes > (kept.length > 1 ? target : this.maxBytes)) bytes -= kept.pop()?.size ?? 0;
     }
-    const kept = new Set(young);
-    const doomed = blobs.filter((blob) => !kept.has(blob));
+    const spared = new Set(kept);
+    const doomed = blobs.filter((blob) => !spared.has(blob));
     this.#kept = bytes;
     // One file that cannot be removed, such as another user's, must not shield the rest.
-    const failures = await runAsync(mapTasks(doomed, ({ name }) => settle(Promise.allSettled([storage.remove(name)]))));
-    for (const [outcome] of failures) if (outcome.status === 'rejected') throw outcome.reason;
-    return { removed: doomed.length, blobs: young.length, bytes };
+    (await runAsync(mapTasks(doomed, ({ name }) => attempt(settle(storage.remove(name)))))).forEach(unwrap);
+    return { removed: doomed.length, blobs: kept.length, bytes };
   }
 
   async #sweepUntilWithin(): Promise<void> {
-    do await this.sweep(this.maxBytes * LOW_WATER).catch(this.#report);
+    do await this.sweep(this.maxBytes * LOW_WATER).catch(this.report);
     while (this.#isOverfull());
     this.#running = undefined;
   }
@@ -96,6 +92,6 @@ export class Sweeper {
   }
 
   #isOld(modified: number, now: number): boolean {
-    return now - modified > this.#maxAge + roundingOf(modified);
+    return now - modified > this.maxAge + roundingOf(modified);
   }
 }

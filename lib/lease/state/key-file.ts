@@ -1,7 +1,7 @@
 // The file `key`. Format 1 is one line: `exactfs-lease 1 `, then 32 random hex digits.
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { randomId } from '../../io/hash.js';
-import type { Storage } from '../storage/storage.js';
+import { pathIn, type Storage } from '../storage/storage.js';
 
 const NAME = 'key';
 /** More than the whole line, so that anything after it is noticed. */
@@ -10,20 +10,18 @@ const MAGIC = 'exactfs-lease ';
 const WHOLE = /^exactfs-lease 1 ([0-9a-f]{32})\n$/;
 const VERSION = /^exactfs-lease (\d{1,9}) /;
 
-export type KeyFile = { readonly is: 'whole'; readonly key: string } | { readonly is: 'missing' | 'damaged' };
-
 function newContent(): Buffer {
   return Buffer.from(`${MAGIC}1 ${randomId()}\n`);
 }
 
-/** Throws if the file is not ours to replace. */
-export async function readKey(storage: Storage): Promise<KeyFile> {
+/** The key; `undefined` if its file is missing, and `null` if that is damaged. Throws if it is not ours to replace. */
+export async function readKey(storage: Storage): Promise<string | undefined | null> {
   const bytes = storage.peek ? await storage.peek(NAME, ENOUGH) : (await storage.read(NAME))?.bytes;
   const text = bytes?.toString('latin1', 0, ENOUGH);
-  if (text === undefined) return { is: 'missing' };
+  if (text === undefined) return undefined;
   const key = WHOLE.exec(text)?.[1];
-  if (key) return { is: 'whole', key };
-  const path = `${storage.location.replace(/\/$/, '')}/${NAME}`;
+  if (key) return key;
+  const path = pathIn(storage, NAME);
   const version = VERSION.exec(text)?.[1] ?? '1';
   if (version !== '1') {
     const message = `${quote(path)} has format ${version}, and this release knows only format 1; upgrade exactfs`;
@@ -31,7 +29,7 @@ export async function readKey(storage: Storage): Promise<KeyFile> {
   }
   // A disk that ignores syncs can leave the file cut short, or full of zeros.
   const isRemnant = text.length < ENOUGH && MAGIC.startsWith(text.replace(/\0+$/, ''));
-  if (isRemnant || text.startsWith(MAGIC)) return { is: 'damaged' };
+  if (isRemnant || text.startsWith(MAGIC)) return null;
   const message =
     `${quote(path)} is not the key of a lease state, and was left untouched; ` +
     'give the state a folder of its own, or move that file away';

@@ -1,10 +1,10 @@
-import { checkFunction, ExactFsError, invalidArgument, messageOf, printable, quote } from '../../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../../errors/unknown-options.js';
-import { reporter } from '../storage/faults.js';
-import { type Place, storageAt } from '../storage/place.js';
-import type { Entry } from '../storage/storage.js';
+import { checkFunction, ExactFsError, markCommitted, messageOf, printable, quote } from '../../errors/errors.js';
+import { aBoolean, aFunction, checkOptions, type OptionRules, rule } from '../../errors/options.js';
+import { reporter } from '../../errors/report.js';
+import { type Place, storageAt } from '../storage/folder-storage.js';
+import { type Entry, pathIn } from '../storage/storage.js';
 import { createKey, readKey, replaceKey } from './key-file.js';
-import { Lease, type LeaseSettings, listLeases, removeLease } from './lease.js';
+import { isOwnLease, type LeaseSettings, leasePath, listLeases, takeLease } from './lease.js';
 import { Staleness } from './staleness.js';
 
 /** How a {@link LeaseState} treats its leases. */
@@ -20,7 +20,11 @@ export interface LeaseStateOptions {
   onError?: (error: Error) => unknown;
 }
 
-const OPTIONS: OptionNames<LeaseStateOptions> = { staleAfter: true, fsync: true, onError: true };
+const OPTIONS: OptionRules<LeaseStateOptions> = {
+  staleAfter: rule('a number of milliseconds, more than 0', (value) => typeof value === 'number' && value > 0),
+  fsync: aBoolean,
+  onError: aFunction,
+};
 
 /** Enough to reap, then make a key, then read it. */
 const MOST_LOOKS = 4;
@@ -36,14 +40,10 @@ export class LeaseState {
 
   /** `place` is a folder, made when it is first needed, or an `S3Fs`. */
   constructor(place: Place, options: LeaseStateOptions = {}) {
-    if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
-    warnOfUnknownOptions('LeaseState', options, OPTIONS);
-    const { staleAfter = 3600_000, onError } = options;
-    if (!(typeof staleAfter === 'number' && staleAfter > 0)) {
-      throw invalidArgument('staleAfter', 'a number of milliseconds, more than 0', staleAfter);
-    }
-    const storage = storageAt(place, options.fsync);
-    this.#settings = { storage, staleAfter, report: reporter(storage.location, onError) };
+    const { staleAfter = 3600_000, fsync, onError } = checkOptions('LeaseState', options, OPTIONS);
+    const storage = storageAt(place, fsync);
+    const report = reporter(`caching at ${quote(storage.location)} is impaired`, onError, { oncePerCode: true });
+    this.#settings = { storage, staleAfter, report };
     this.#staleness = new Staleness(this.#settings);
   }
 
@@ -51,24 +51,26 @@ export class LeaseState {
    * Runs `fn` under a lease, and changes the key afterwards, also if `fn` throws. If the lease cannot be taken, `fn`
    * does not run. A lease is not a lock: any number can be held at once.
    */
-  async withLease<T>(fn: () => T | PromiseLike<T>): Promise<T> {
+  withLease<T>(fn: () => T | PromiseLike<T>): Promise<T>;
+  async withLease<T>(fn: () => T | PromiseLike<T>, options?: unknown): Promise<T> {
+    checkOptions('LeaseState.withLease', Object(options), {});
     checkFunction('fn', fn);
     const { storage, report } = this.#settings;
     // A key that we may not replace has to stop the work before it starts.
     await readKey(storage);
-    const lease = await Lease.take(this.#settings);
+    const release = await takeLease(this.#settings);
     let result: T;
     try {
       result = await fn();
     } catch (error) {
-      await lease.release().catch(report);
+      await release().catch(report);
       throw error;
     }
-    await lease.release().catch((cause: unknown) => {
+    await release().catch((cause: unknown) => {
       const message =
         `the work was done, but the key in ${quote(storage.location)} could not be changed ` +
         `(${printable(messageOf(cause))}); caches are bypassed until its lease is reaped or clear() is called`;
-      throw new ExactFsError('EXACTFS_AFTER_COMMIT', message, { path: storage.location, cause });
+      throw markCommitted(new ExactFsError('EXACTFS_AFTER_COMMIT', message, { path: storage.location, cause }));
     });
     return result;
   }
@@ -82,21 +84,14 @@ export class LeaseState {
     for (let looks = 0; looks < MOST_LOOKS; looks++) {
       // Leases first. The other way round, a writer could change the key and leave between the two, unseen by both.
       const { leases, stale } = await this.#staleness.survey();
-      if (stale.length > 0) {
-        try {
-          await this.#oneRepair(() => this.#reap(stale));
-        } catch (error) {
-          report(error);
-          return undefined;
-        }
-      } else if (leases.length > 0) return undefined;
-      else {
-        const file = await readKey(storage);
-        if (file.is === 'whole') return file.key;
+      if (leases.length === 0) {
+        const key = await readKey(storage);
+        if (key) return key;
         await this.#oneRepair(async () => {
-          if (file.is === 'damaged' || !(await createKey(storage))) await this.#rotate();
+          if (key === null || !(await createKey(storage))) await this.#rotate();
         });
-      }
+      } else if (stale.length === 0) break;
+      else if (!(await this.#oneRepair(() => this.#reap(stale)).then(() => true, report))) break;
     }
     return undefined;
   }
@@ -105,17 +100,26 @@ export class LeaseState {
    * The housekeeping reset: changes the key, which outdates all that was cached, and removes every lease. A writer that
    * still runs takes a new one at its next renewal.
    */
-  async clear(): Promise<void> {
-    await this.#reap(await listLeases(this.#settings.storage));
+  clear(): Promise<void>;
+  async clear(options?: unknown): Promise<void> {
+    checkOptions('LeaseState.clear', Object(options), {});
+    await this.#reap((await listLeases(this.#settings.storage)).filter(isOwnLease));
   }
 
   /** The key changes first: a crash between the two steps must not uncover the old one. */
   async #reap(leases: readonly Entry[]): Promise<void> {
-    const { storage } = this.#settings;
+    const { storage, report } = this.#settings;
+    if (leases[0] && !leases.some(isOwnLease)) {
+      const path = pathIn(storage, leasePath(leases[0].name));
+      const message = `${quote(path)} looks like a stale lease, but exactfs did not make it; move it away, then call clear()`;
+      throw new ExactFsError('EXACTFS_CORRUPT', message, { path });
+    }
     await readKey(storage);
     await this.#rotate();
-    for (const { name } of leases) await removeLease(storage, name);
-    await storage.tidy?.().catch(this.#settings.report);
+    for (const { name } of leases.filter(isOwnLease)) {
+      await storage.remove(leasePath(name)).catch((error: unknown) => Promise.reject(markCommitted(error)));
+    }
+    await storage.tidy?.().catch(report);
   }
 
   /**
@@ -124,15 +128,13 @@ export class LeaseState {
    */
   async #rotate(): Promise<void> {
     const { storage } = this.#settings;
-    if (storage.repeatsWrites) await (await Lease.take(this.#settings)).release();
+    if (storage.repeatsWrites) await takeLease(this.#settings).then((release) => release());
     else await replaceKey(storage);
   }
 
   /** Callers who find something amiss wait for the repair under way, if there is one, and then look again. */
   #oneRepair(repair: () => Promise<void>): Promise<void> {
-    this.#repair ??= repair().finally(() => {
-      this.#repair = undefined;
-    });
+    this.#repair ??= repair().finally(() => (this.#repair = undefined));
     return this.#repair;
   }
 }

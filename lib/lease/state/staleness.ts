@@ -4,14 +4,14 @@ import type { Entry } from '../storage/storage.js';
 import { roundingOf, StorageClock } from '../storage/storage-clock.js';
 import { type LeaseSettings, listLeases } from './lease.js';
 
+const stampOf = ({ name, modified }: Entry): string => `${name} ${modified}`;
+
 export class Staleness {
-  readonly #settings: LeaseSettings;
   readonly #clock: StorageClock;
   /** When, by this process's monotonic clock, each lease was first seen with its present stamp. */
-  #seen = new Map<string, { readonly modified: number; readonly since: number }>();
+  #seenSince = new Map<string, number>();
 
-  constructor(settings: LeaseSettings) {
-    this.#settings = settings;
+  constructor(private readonly settings: LeaseSettings) {
     this.#clock = new StorageClock(settings.storage);
   }
 
@@ -21,38 +21,22 @@ export class Staleness {
    * stamp from the future.
    */
   async survey(): Promise<{ leases: Entry[]; stale: Entry[] }> {
-    const { storage, report } = this.#settings;
+    const { storage, report } = this.settings;
     const first = await listLeases(storage);
-    this.#remember(first);
-    if (first.length === 0) return { leases: first, stale: first };
-    const guess = this.#clock.guess();
-    if (guess !== undefined && this.#staleAmong(first, guess, clock.monotonic()).length === 0) {
-      return { leases: first, stale: [] };
-    }
+    if (first.length === 0) return { leases: first, stale: [] };
+    const seen = clock.monotonic();
+    this.#seenSince = new Map(first.map(stampOf).map((stamp) => [stamp, this.#seenSince.get(stamp) ?? seen]));
+    const guess = this.#clock.guess() ?? Infinity;
+    if (!first.some((lease) => this.#isStale(lease, guess, seen))) return { leases: first, stale: [] };
     // The clocks are read before the listing that is judged. However long this process stalls, no age is overstated.
-    const now = await this.#clock.read().catch(report);
+    const now = (await this.#clock.read().catch(report)) ?? -Infinity;
     const began = clock.monotonic();
     const leases = await listLeases(storage);
-    return { leases, stale: this.#staleAmong(leases, now ?? Number.NEGATIVE_INFINITY, began) };
+    return { leases, stale: leases.filter((lease) => this.#isStale(lease, now, began)) };
   }
 
-  #staleAmong(leases: readonly Entry[], storageTime: number, ownTime: number): Entry[] {
-    return leases.filter(({ name, modified }) => {
-      const seen = this.#seen.get(name);
-      const watched = seen?.modified === modified ? ownTime - seen.since : 0;
-      return Math.max(storageTime - modified, watched) > this.#settings.staleAfter + roundingOf(modified);
-    });
-  }
-
-  #remember(leases: readonly Entry[]): void {
-    if (leases.length === 0 && this.#seen.size === 0) return;
-    const since = clock.monotonic();
-    const before = this.#seen;
-    this.#seen = new Map(
-      leases.map(({ name, modified }) => {
-        const seen = before.get(name);
-        return [name, seen?.modified === modified ? seen : { modified, since }];
-      }),
-    );
+  #isStale(lease: Entry, storageTime: number, ownTime: number): boolean {
+    const watched = ownTime - (this.#seenSince.get(stampOf(lease)) ?? ownTime);
+    return Math.max(storageTime - lease.modified, watched) > this.settings.staleAfter + roundingOf(lease.modified);
   }
 }

@@ -1,32 +1,23 @@
 // Storage in a folder, local or shared.
-
-import type { Stats } from 'node:fs';
 import { dirname } from 'node:path';
 import { writeSettings } from '../../atomic/options.js';
 import { replaceFile } from '../../atomic/write-file.js';
-import { hasCode } from '../../errors/errors.js';
+import { hasCode, invalidArgument } from '../../errors/errors.js';
 import { NO_HARD_LINKS, NO_TIMES } from '../../io/abilities.js';
 import { ABSENT, call, naming, succeeds, tolerate } from '../../io/call.js';
-import {
-  checkRegular,
-  close,
-  open,
-  READ,
-  readInto,
-  readToEnd,
-  removeFile,
-  withFile,
-  writeAll,
-} from '../../io/files.js';
+import * as files from '../../io/files.js';
 import { makeFolders, syncFolder } from '../../io/folders.js';
 import { hasEnded, self } from '../../io/identity.js';
-import { child } from '../../io/paths.js';
+import { absolute, child, isPathLike, type PathLike, toPath } from '../../io/paths.js';
 import { flags } from '../../io/system.js';
 import { tempOwner, tempPathBeside } from '../../io/temp-names.js';
 import { mapTasks, throttled } from '../../tasks/concurrent.js';
 import { isBytes } from '../../tasks/runtime.js';
-import { attempt, immediately, runAsync, type Task, withCleanUp } from '../../tasks/task.js';
-import type { Entry, Opened, Storage, Stored } from './storage.js';
+import { attempt, immediately, runAsync, type Task, unwrap, withCleanUp } from '../../tasks/task.js';
+import { type Entry, type Opened, STORAGE, type Storage, type StorageProvider, type Stored } from './storage.js';
+
+/** A folder's path or `file:` URL, or an `S3Fs`. */
+export type Place = PathLike | StorageProvider;
 
 const CHUNK = 256 * 1024;
 /** On NFS, ESTALE means that another host has just removed or replaced the file. */
@@ -42,9 +33,9 @@ const DURABLE = writeSettings({ mkdir: true });
 const EXPENDABLE = writeSettings({ mkdir: true, fsync: 'file' });
 const UNSYNCED = writeSettings({ mkdir: true, fsync: false });
 
-function* listFiles(folder: string): Task<Entry[]> {
-  const names = (yield* tolerate(ABSENT, call('readdir', folder))) ?? [];
-  if (names.length === 0) return [];
+function* listFiles(folder: string, pattern?: RegExp): Task<Entry[]> {
+  const names = (yield* tolerate(ABSENT, call('readdir', folder)))?.filter((name) => pattern?.test(name) ?? true);
+  if (!names?.length) return [];
   const entries = yield* mapTasks(names, function* (name) {
     const stats = yield* tolerate(GONE, call('lstat', child(folder, name)));
     return stats?.isFile() ? [{ name, size: stats.size, modified: stats.mtimeMs }] : [];
@@ -52,9 +43,9 @@ function* listFiles(folder: string): Task<Entry[]> {
   return entries.flat();
 }
 
-function* statRegular(fd: number, path: string): Task<Stats> {
+function* statRegular(fd: number, path: string): Task<{ size: number; mtimeMs: number }> {
   const stats = yield* call('fstat', fd);
-  checkRegular(path, stats);
+  files.checkRegular(path, stats);
   return stats;
 }
 
@@ -63,21 +54,21 @@ function* reading<T>(path: string, use: (fd: number) => Task<T>): Task<T | undef
   for (let tries = 1; ; tries++) {
     let fd: number | undefined;
     try {
-      fd = yield* open(path, READ);
+      fd = yield* files.open(path, files.READ);
       return yield* use(fd);
     } catch (error) {
       if (hasCode(error, ...ABSENT)) return undefined;
       if (!hasCode(error, 'ESTALE') || tries === 3) throw error;
     } finally {
       // Nothing was written, so a hit need not wait to hear how the close went.
-      if (fd !== undefined) void runAsync(attempt(close(fd)));
+      if (fd !== undefined) void runAsync(attempt(files.close(fd)));
     }
   }
 }
 
 function* readWhole(fd: number, path: string): Task<Stored> {
   const { size, mtimeMs } = yield* statRegular(fd, path);
-  return { bytes: yield* readToEnd(fd, path, size), modified: mtimeMs };
+  return { bytes: yield* files.readToEnd(fd, path, size), modified: mtimeMs };
 }
 
 function* readStart(fd: number, length: number): Task<Buffer> {
@@ -86,20 +77,16 @@ function* readStart(fd: number, length: number): Task<Buffer> {
 }
 
 function* openForReading(path: string): Task<Opened | undefined> {
-  const fd = yield* tolerate(GONE, open(path, READ));
+  const fd = yield* tolerate(GONE, files.open(path, files.READ));
   if (fd === undefined) return undefined;
-  const found = yield* attempt(statRegular(fd, path));
-  if (!found.ok) {
-    yield* attempt(close(fd));
-    throw found.error;
-  }
-  const { size, mtimeMs } = found.value;
-  let lastRead: Promise<unknown> | undefined;
+  const stats = yield* attempt(statRegular(fd, path));
+  if (!stats.ok) yield* attempt(files.close(fd));
+  const { size, mtimeMs } = unwrap(stats);
+  let lastRead: Promise<Buffer> | undefined;
   let isClosed = false;
   const slice = (start: number, length: number): Promise<Buffer> => {
-    const bytes = runAsync(naming(path, readInto(fd, Buffer.allocUnsafe(Math.min(length, size - start)), start)));
-    lastRead = bytes;
-    return bytes;
+    lastRead = runAsync(naming(path, files.readInto(fd, Buffer.allocUnsafe(Math.min(length, size - start)), start)));
+    return lastRead;
   };
   async function* chunks(): AsyncGenerator<Buffer> {
     for (let start = 0; start < size && !isClosed; start += CHUNK) yield await slice(start, CHUNK);
@@ -113,7 +100,7 @@ function* openForReading(path: string): Task<Opened | undefined> {
       isClosed = true;
       // A read still in the thread pool must not find its descriptor given to another file.
       await Promise.allSettled([lastRead]);
-      await runAsync(close(fd));
+      await runAsync(files.close(fd));
     },
   };
 }
@@ -132,8 +119,8 @@ function* makingFolder<T>(path: string, fsync: boolean, work: () => Task<T>): Ta
 /** Makes a temp file beside `path`, lets `use` have it, and removes it. */
 function withTemp<T>(path: string, fsync: boolean, use: (fd: number, temp: string) => Task<T>): Task<T> {
   const temp = tempPathBeside(path);
-  const work = makingFolder(path, fsync, () => withFile(temp, 'wx', (fd) => use(fd, temp)));
-  return withCleanUp(work, () => removeFile(temp));
+  const work = makingFolder(path, fsync, () => files.withFile(temp, 'wx', (fd) => use(fd, temp)));
+  return withCleanUp(work, () => files.removeFile(temp));
 }
 
 function readClock(folder: string): Task<number> {
@@ -145,7 +132,7 @@ function readClock(folder: string): Task<number> {
 /** Moves the mtime of an empty file by the clock of the filesystem that holds `folder`, never by this host's. */
 function* restamp(path: string, folder: string): Task<void> {
   const before = (yield* call('lstat', path))?.mtimeMs;
-  yield* withFile(path, flags.O_RDWR, function* (fd) {
+  yield* files.withFile(path, flags.O_RDWR, function* (fd) {
     yield* call('ftruncate', fd, 0);
     if ((yield* call('fstat', fd)).mtimeMs !== before) return;
     // Some filesystems, such as exFAT, take the truncation of an empty file for no change.
@@ -154,17 +141,14 @@ function* restamp(path: string, folder: string): Task<void> {
   });
 }
 
-export class FolderStorage implements Storage {
-  readonly location: string;
+class FolderStorage implements Storage {
   readonly repeatsWrites = false;
   #isAnchored = false;
 
   constructor(
-    folder: string,
+    readonly location: string,
     private readonly fsync: boolean,
-  ) {
-    this.location = folder;
-  }
+  ) {}
 
   list(folder: string): Promise<Entry[]> {
     return this.#run(folder, listFiles);
@@ -192,7 +176,7 @@ export class FolderStorage implements Storage {
     const { fsync } = this;
     return this.#run(name, (path) =>
       withTemp(path, fsync, function* (fd, temp) {
-        yield* writeAll(fd, bytes);
+        yield* files.writeAll(fd, bytes);
         // Without this, a power cut could keep the name and lose the content.
         if (fsync) yield* call('fsync', fd);
         const isSettled = yield* succeeds(NO_HARD_LINKS, tolerate(['EEXIST'], call('link', temp, path)));
@@ -207,7 +191,7 @@ export class FolderStorage implements Storage {
   }
 
   remove(name: string): Promise<void> {
-    return this.#run(name, removeFile);
+    return this.#run(name, files.removeFile);
   }
 
   now(): Promise<number> {
@@ -215,18 +199,10 @@ export class FolderStorage implements Storage {
   }
 
   async tidy(): Promise<void> {
-    let now: number | undefined;
-    for (const name of (await this.#run('', (folder) => tolerate(ABSENT, call('readdir', folder)))) ?? []) {
-      const owner = OUR_TEMP.test(name) && tempOwner(name);
-      if (!owner) continue;
-      const stats = await this.#run(name, (path) => tolerate(GONE, call('lstat', path)));
-      if (!stats?.isFile()) continue;
-      if (!hasEnded(owner)) {
-        if (owner.place === self().place) continue;
-        now ??= await this.now();
-        if (now - stats.mtimeMs <= ABANDONED_AFTER) continue;
-      }
-      await this.remove(name);
+    for (const { name, modified } of await this.#run('', (folder) => listFiles(folder, OUR_TEMP))) {
+      const owner = tempOwner(name);
+      const isGivenUp = async () => owner?.place !== self().place && (await this.now()) - modified > ABANDONED_AFTER;
+      if (owner && (hasEnded(owner) || (await isGivenUp()))) await this.remove(name);
     }
   }
 
@@ -235,7 +211,7 @@ export class FolderStorage implements Storage {
     // Without the syncs, a power cut could keep half of a write and lose the lease that tells of it.
     const { fsync } = this;
     const sync = (fd: number) => (fsync ? call('fsync', fd) : immediately(() => {}));
-    yield* throttled(makingFolder(path, fsync, () => withFile(path, 'w', sync)));
+    yield* throttled(makingFolder(path, fsync, () => files.withFile(path, 'w', sync)));
     if (!fsync) return;
     yield* syncFolder(dirname(path));
     if (this.#isAnchored) return;
@@ -248,4 +224,14 @@ export class FolderStorage implements Storage {
     const path = name === '' ? this.location : child(this.location, name);
     return runAsync(naming(path, work(path)));
   }
+}
+
+/** The storage of `place`. Nothing is touched yet. */
+export function storageAt(place: Place, fsync = true): Storage {
+  if (typeof place === 'string' && /^(?!file:)[a-z][a-z0-9+]+:\/\//i.test(place)) {
+    throw invalidArgument('place', 'a folder, or for a bucket an S3Fs, not its address', place);
+  }
+  if (isPathLike(place)) return new FolderStorage(absolute(toPath(place, 'place')), fsync);
+  if (typeof place?.[STORAGE] !== 'function') throw invalidArgument('place', "a folder's path or an S3Fs", place);
+  return place[STORAGE]();
 }

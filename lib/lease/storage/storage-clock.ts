@@ -13,31 +13,22 @@ export function roundingOf(modified: number): number {
 }
 
 export class StorageClock {
-  readonly #storage: Storage;
-  #last: { readonly time: number; readonly at: number } | undefined;
+  #last = { time: 0, at: -Infinity };
   #reading: Promise<number> | undefined;
 
-  constructor(storage: Storage) {
-    this.#storage = storage;
-  }
+  constructor(private readonly storage: Storage) {}
 
   /** A time that the storage's clock has reached. Callers at the same moment share a reading. */
-  read(): Promise<number> {
-    this.#reading ??= this.#storage
-      .now()
-      .then((time) => {
-        this.#last = { time, at: clock.monotonic() };
-        return time;
-      })
-      .finally(() => {
-        this.#reading = undefined;
-      });
-    return this.#reading;
+  async read(): Promise<number> {
+    this.#reading ??= this.storage.now().finally(() => (this.#reading = undefined));
+    const time = await this.#reading;
+    this.#last = { time, at: clock.monotonic() };
+    return time;
   }
 
   /** A free guess from a recent reading, if there is one. It may prompt a `read`, but never decides anything. */
   guess(): number | undefined {
-    const elapsed = this.#last && clock.monotonic() - this.#last.at;
-    return this.#last && elapsed !== undefined && elapsed < USEFUL_FOR ? this.#last.time + elapsed : undefined;
+    const elapsed = clock.monotonic() - this.#last.at;
+    return elapsed < USEFUL_FOR ? this.#last.time + elapsed : undefined;
   }
 }

@@ -35,6 +35,11 @@ export interface Opened {
   close(): Promise<void>;
 }
 
+/** Where the file `name` is, for messages. */
+export function pathIn({ location }: Storage, name: string): string {
+  return `${location.replace(/\/$/, '')}/${name}`;
+}
+
 /**
  * Names are relative to the place, with `/` between components: `key`, `pending/5f3a…`. Folders need no making.
  *

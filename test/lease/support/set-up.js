@@ -8,6 +8,9 @@ import { manualClock, override } from '../../support/seam.js';
 
 export const HOUR = 3600_000;
 
+/** The name that exactfs would give a lease, made from a word. */
+export const leaseName = (word) => Buffer.from(word).toString('hex').padEnd(32, '0');
+
 export const namesIn = (folder) => (fs.existsSync(folder) ? fs.readdirSync(folder).sort() : []);
 
 export function backdate(path, milliseconds) {
@@ -35,7 +38,8 @@ export function setUp({ staleAfter, ...limits } = {}) {
         .filter((name) => !name.startsWith('.clock.'))
         .map((name) => join(cacheDir, name)),
     /** What a killed writer leaves. */
-    abandonLease(age = 0, name = 'a'.repeat(32)) {
+    abandonLease(age = 0, word = 'lease') {
+      const name = leaseName(word);
       fs.mkdirSync(join(stateDir, 'pending'), { recursive: true });
       fs.writeFileSync(join(stateDir, 'pending', name), '');
       backdate(join(stateDir, 'pending', name), age);
