@@ -25,6 +25,21 @@ export function inSyncTask(): boolean {
   return isBlocking;
 }
 
+/** One task under `runAsync`. Only awaiters.ts has a use for it. */
+export interface Run {
+  /** What ends its promise. */
+  resolve(value: unknown): void;
+  reject(error: unknown): void;
+  /** If set, `settle` awaits through it. */
+  await?: (value: PromiseLike<unknown>, done: Done<unknown>, fail: Done<never>) => void;
+}
+
+let running: Run | undefined;
+
+export function currentRun(): Run | undefined {
+  return isBlocking ? undefined : running;
+}
+
 export function* perform<T>(step: TwinStep<T>): Task<T> {
   return isBlocking ? step.sync() : ((yield step) as T);
 }
@@ -55,22 +70,26 @@ export function runSync<T>(task: Task<T>): T {
 /** Starts the task at once. Callbacks drive it, since a promise for each step would cost more than some steps do. */
 export function runAsync<T>(task: Task<T>): Promise<T> {
   return new Promise((resolve, reject) => {
+    const run: Run = { resolve, reject, await: undefined };
     const fail = (error: unknown): void => advance(true, error);
     const done: Done<unknown> = (error, result) => (error ? fail(error) : advance(false, result));
     function advance(failed: boolean, value: unknown): void {
       const outer = isBlocking;
+      const outerRun = running;
       let next: IteratorResult<AsyncStep<unknown>, T>;
       isBlocking = false;
+      running = run;
       try {
         next = failed ? task.throw(value) : task.next(value);
       } catch (error) {
-        reject(error);
+        run.reject(error);
         return;
       } finally {
+        running = outerRun;
         isBlocking = outer;
       }
       try {
-        if (next.done) resolve(next.value);
+        if (next.done) run.resolve(next.value);
         else next.value.async(done, fail);
       } catch (error) {
         fail(error);
@@ -87,13 +106,17 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
 /** Awaits what `source` (a callback, say) returned. Sync code cannot, so there a promise is an error. */
 export function* settle<T>(value: T | PromiseLike<T>, source = 'the callback'): Task<T> {
   if (!isThenable(value)) return value;
+  const through = running?.await;
   return yield* perform<T>({
     sync() {
       // The error below reports the mistake; whatever the promise does later must not also crash the process.
       value.then(undefined, () => {});
       throw new ExactFsError('EXACTFS_NOT_SYNC', `${source} returned a promise in a Sync call; use the async form`);
     },
-    async: (done, fail) => void Promise.resolve(value).then((result) => done(null, result as T), fail),
+    async(done, fail) {
+      if (through) through(value, done as Done<unknown>, fail);
+      else Promise.resolve(value).then((result) => done(null, result as T), fail);
+    },
   });
 }
 
