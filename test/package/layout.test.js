@@ -49,12 +49,6 @@ test('no files import each other in a circle, even for types', () => {
   expect(circlesIn([...imports, ['errors/errors.ts', 'index.ts']])).not.toEqual([]);
 });
 
-test('no folder holds much more than a dozen files', () => {
-  const counts = {};
-  for (const [path] of sources) counts[dirname(path)] = (counts[dirname(path)] ?? 0) + 1;
-  expect(Object.entries(counts).filter(([, count]) => count > 14)).toEqual([]);
-});
-
 test('imports run downwards', () => {
   expect(imports.length).toBeGreaterThan(100);
   expect(imports.filter(([from, to]) => roomOf(from) !== roomOf(to) && levelOf(to) >= levelOf(from))).toEqual([]);

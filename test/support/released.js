@@ -1,20 +1,24 @@
-// The released version, built from this repository's history, for tests of what it stored and of running beside it.
+// The released versions, built from this repository's history, for tests of what they stored and of running beside them.
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
+import { RELEASES } from '../../scripts/released-api.js';
 
-// It needs ignore, lru-cache, proper-lockfile with its types, and signal-exit: that is why they are devDependencies.
-const RELEASE = 'cdba04f';
+export { RELEASES };
+
+// They need ignore, jsonc-parser, lru-cache, proper-lockfile with its types, and signal-exit, which must stay installed.
 const project = fileURLToPath(new URL('../..', import.meta.url));
 
-function build(folder) {
+function build(commit, folder) {
   fs.mkdirSync(join(project, 'build'), { recursive: true });
   const draft = fs.mkdtempSync(`${folder}-`);
   const wanted = ['lib', 'scripts', 'package.json', 'tsconfig.json'];
-  const input = execFileSync('git', ['archive', RELEASE, ...wanted], { cwd: project, maxBuffer: 2 ** 26 });
+  const input = execFileSync('git', ['archive', commit, ...wanted], { cwd: project, maxBuffer: 2 ** 26 });
   execFileSync('tar', ['-x'], { cwd: draft, input });
+  fs.symlinkSync(join(project, 'node_modules'), join(draft, 'node_modules'), 'junction');
   execFileSync(process.execPath, ['scripts/build.js'], { cwd: draft, stdio: 'inherit' });
+  fs.unlinkSync(join(draft, 'node_modules'));
   // Tests run it as other users too.
   fs.chmodSync(draft, 0o755);
   try {
@@ -26,10 +30,14 @@ function build(folder) {
   }
 }
 
-/** Builds it on first use. `url` and `s3Url` are for `import()`, in a child process too; `cli` is its command. */
-export function released() {
-  const folder = join(project, 'build', `release-${RELEASE}`);
-  if (!fs.existsSync(folder)) build(folder);
-  const url = (path) => pathToFileURL(join(folder, path)).href;
-  return { folder, url: url('dist/index.js'), s3Url: url('dist/s3/index.js'), cli: join(folder, 'dist/cli/main.js') };
+/**
+ * Builds one of `RELEASES` on first use; by default the oldest. `url` and `s3Url` are for `import()`, in a child process
+ * too; `cli` is its command.
+ */
+export function released(commit = RELEASES[0]) {
+  const folder = join(project, 'build', `release-${commit}`);
+  if (!fs.existsSync(folder)) build(commit, folder);
+  const { exports, bin } = JSON.parse(fs.readFileSync(join(folder, 'package.json'), 'utf8'));
+  const url = (entry) => pathToFileURL(join(folder, (exports[entry].import ?? exports[entry]).default)).href;
+  return { folder, url: url('.'), s3Url: url('./s3'), cli: join(folder, bin.exactfs) };
 }
