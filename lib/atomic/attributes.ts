@@ -14,7 +14,7 @@ export interface Attributes {
 
 const SET_ID = 0o6000;
 
-export function modeOf(stats: BigIntStats): number {
+export function modeOf(stats: Pick<BigIntStats, 'mode'>): number {
   return Number(stats.mode) & 0o7777;
 }
 

@@ -3,6 +3,7 @@ import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-option
 import { ABSENT, call, tolerate } from '../io/call.js';
 import type { PathLike } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
+import type { Transaction } from '../transaction/transaction.js';
 import { Vfs } from '../vfs/vfs.js';
 import { type HistoryEntry, historyOf } from './inspect.js';
 import { readJournal } from './journal/reader.js';
@@ -17,9 +18,7 @@ import {
   type WaitOptions,
 } from './settings.js';
 import { type SnapshotView, snapshot } from './snapshot/snapshot.js';
-import { enclosingScope } from './transaction/nesting.js';
-import { type TransactionOptions, transact, transactSync } from './transaction/transact.js';
-import type { Transaction } from './transaction/transaction.js';
+import { enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
 
 /** How a rollback or a recovery is run. */
 export interface RestoreOptions extends WaitOptions {
@@ -62,7 +61,8 @@ export class FileStore {
   /**
    * Runs `body` under the store's locks, commits its changes, and gives its result. If `body` throws, nothing changes
    * and its error is thrown again. An interrupted transaction is recovered first. Called inside another transaction of
-   * this store, it joins that one.
+   * this store, it joins that one: it then resolves when its body has ended, before anything is committed, and its
+   * changes are lost if the outer one aborts. See the option `join`.
    */
   transaction<T>(body: (tr: Transaction) => T | PromiseLike<T>, options?: TransactionOptions): Promise<T> {
     return transact(this.#settings, body, options);
@@ -178,7 +178,7 @@ export class FileStore {
   }
 
   #checkOutside(): void {
-    if (!enclosingScope(this.#settings.state.path)) return;
+    if (!enclosingScope(this.#settings)) return;
     const message = `a rollback or recovery of ${quote(this.root)} cannot run inside its own transaction; throw to abort that`;
     throw new ExactFsError('EXACTFS_LOCK_DEADLOCK', message, { path: this.root });
   }

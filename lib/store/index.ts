@@ -1,11 +1,11 @@
+export type { Change } from '../draft/changes.js';
+export type { EntryStats } from '../draft/draft.js';
+export type { FileGenerator, GeneratedFile } from '../transaction/hooks.js';
+export type { ChangeOptions, Transaction } from '../transaction/transaction.js';
 export type { Unrestored } from './apply/undo/undo.js';
-export type { Change } from './changes.js';
-export type { EntryStats } from './draft/draft.js';
 export { FileStore, type RestoreOptions, type RollbackOptions } from './file-store.js';
 export type { HistoryEntry } from './inspect.js';
 export type { RollbackReport } from './restore.js';
 export type { FileStoreOptions, Recovery, WaitOptions } from './settings.js';
 export type { SnapshotView } from './snapshot/snapshot.js';
-export type { FileGenerator, GeneratedFile } from './transaction/hooks.js';
-export type { TransactionOptions } from './transaction/transact.js';
-export type { ChangeOptions, Transaction } from './transaction/transaction.js';
+export type { TransactionOptions } from './transact.js';

@@ -1,7 +1,8 @@
 // What is known of a store, read without a lock and without changing it.
+
+import { type Change, changesOf, filesOf } from '../draft/changes.js';
 import { hasCode, messageOf } from '../errors/errors.js';
 import type { Task } from '../tasks/task.js';
-import { type Change, changesOf, filesOf } from './changes.js';
 import { readJournal } from './journal/reader.js';
 import type { Committed, Locking } from './journal/state.js';
 import type { StateFolder } from './journal/state-folder.js';

@@ -1,9 +1,11 @@
 // The three reasons to undo: an abort, an interrupted transaction, a rollback.
 import { dirname } from 'node:path';
+import { changesOf, filesOf } from '../draft/changes.js';
 import { ExactFsError, quote } from '../errors/errors.js';
 import { succeeds } from '../io/call.js';
 import { randomId } from '../io/hash.js';
 import { isInside } from '../io/paths.js';
+import { lookAt } from '../paths/spelling.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { attempt, settle, type Task } from '../tasks/task.js';
 import { advisingForce } from './advice.js';
@@ -13,8 +15,6 @@ import { removeTree } from './apply/transfer.js';
 import { Saved } from './apply/undo/saved.js';
 import { survey } from './apply/undo/survey.js';
 import { finish, Undo, type UndoOptions } from './apply/undo/undo.js';
-import { changesOf, filesOf } from './changes.js';
-import { lookAt } from './draft/spelling.js';
 import { type Damage, problemOf } from './journal/lines.js';
 import type { Committed, Unfinished } from './journal/state.js';
 import type { Session } from './session.js';

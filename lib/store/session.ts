@@ -6,13 +6,13 @@ import { directlyUnder } from '../io/direct-calls.js';
 import { makeFolders } from '../io/folders.js';
 import { child, isInside, realPath } from '../io/paths.js';
 import { HeldLock, type LockOptions } from '../lock/lock.js';
+import { nameIn, nameOf, parentOf, pathOf } from '../paths/names.js';
 import { channel, type TransactionEvent } from '../stat/channels.js';
 import { together } from '../tasks/concurrent.js';
 import { attempt, isSync, runAsync, settle, type Task, withCleanUp } from '../tasks/task.js';
 import { advisingRoom } from './advice.js';
 import { Workspace } from './apply/workspace.js';
 import { JournalWriter } from './journal/writer.js';
-import { nameIn, nameOf, parentOf, pathOf } from './names.js';
 import type { StoreSettings, WaitOptions } from './settings.js';
 
 export class Session extends Workspace {

@@ -1,5 +1,6 @@
 import { resolve, sep } from 'node:path';
 import { checkXattrs } from '../atomic/xattrs.js';
+import type { Change } from '../draft/changes.js';
 import { checkFunction, invalidArgument } from '../errors/errors.js';
 import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
 import { checkFsync, type FsyncMode } from '../io/folders.js';
@@ -8,7 +9,6 @@ import { host } from '../io/system.js';
 import { checkLockOptions, type LockOptions } from '../lock/lock.js';
 import { checkName } from '../paths/inside.js';
 import type { Unrestored } from './apply/undo/undo.js';
-import type { Change } from './changes.js';
 import { StateFolder } from './journal/state-folder.js';
 
 /** How long one call waits for the store. */
@@ -50,6 +50,11 @@ export interface FileStoreOptions extends Omit<LockOptions, 'signal'> {
   lease?: { withLease<T>(fn: () => Promise<T>): Promise<T> };
   /** How many commits are kept to be rolled back. Each commit of this object drops the older ones. Default: 1. */
   history?: number;
+  /**
+   * With `false`, every transaction commits by itself, also one that starts in the async context of another. Choose it
+   * if a job queue may run one caller's work in another's context. Never await such a call inside a body. Default: `true`.
+   */
+  join?: boolean;
   /** What a recovery does about changes that others have made since the crash: `'refuse'` (the default) or `'save'`. */
   onConflict?: 'refuse' | 'save';
   /** A replaced file keeps its ACL and extended attributes. It needs the package `@napi-rs/xattr`. */
@@ -65,7 +70,7 @@ export interface FileStoreOptions extends Omit<LockOptions, 'signal'> {
 
 const STORE_OPTIONS: OptionNames<FileStoreOptions> = {
   ...{ locks: true, protocol: true, staleAfter: true, timeout: true, fsync: true, checkAmbig: true, stateDir: true },
-  ...{ lease: true, history: true, onConflict: true, xattrs: true, keepTimes: true, onRecover: true },
+  ...{ lease: true, history: true, onConflict: true, xattrs: true, keepTimes: true, onRecover: true, join: true },
 };
 
 export interface StoreSettings extends Omit<FileStoreOptions, 'stateDir'> {

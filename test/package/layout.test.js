@@ -15,6 +15,8 @@ const LEVELS = [
   ['lock'],
   ['watch'],
   ['vfs', 'cache'],
+  ['draft'],
+  ['transaction'],
   ['store'],
   ['lease', 'stat-index'],
   ['s3'],

@@ -1,10 +1,11 @@
 // Where things are while a transaction is half done. Snapshots read by this, and undoing checks by it before it acts.
+
+import { folded, pathOf, withParents } from '../../paths/names.js';
+import { CaseFolding, lookAt } from '../../paths/spelling.js';
 import type { Task } from '../../tasks/task.js';
-import { lookAt, Speller } from '../draft/spelling.js';
 import type { Unfinished } from '../journal/state.js';
 import type { StateFolder } from '../journal/state-folder.js';
 import type { Step, Version } from '../journal/steps.js';
-import { folded, pathOf, withParents } from '../names.js';
 
 export interface Location {
   /** Missing if nothing had the name. */
@@ -18,7 +19,7 @@ export interface Location {
 }
 
 export function* foldsCase(root: string, folder: StateFolder): Task<boolean> {
-  return (yield* new Speller(root).foldsCase()) ?? (yield* new Speller(folder.path).foldsCase()) ?? false;
+  return (yield* new CaseFolding(root).foldsCase()) ?? (yield* new CaseFolding(folder.path).foldsCase()) ?? false;
 }
 
 export class Locator {

@@ -4,20 +4,20 @@ import { dirname } from 'node:path';
 import { type Attributes, applyAttributes, attributesOf, creationMode, modeOf } from '../../atomic/attributes.js';
 import { renameOver } from '../../atomic/rename.js';
 import { copyXattrs } from '../../atomic/xattrs.js';
+import { changedMeanwhile } from '../../draft/content.js';
 import { NO_MODES } from '../../io/abilities.js';
 import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
 import { sameContent } from '../../io/compare.js';
 import { checkRegular, removeFile, withFile, writeAll } from '../../io/files.js';
 import { child, isInside } from '../../io/paths.js';
 import { host } from '../../io/system.js';
+import { nameOf } from '../../paths/names.js';
+import { lookAt } from '../../paths/spelling.js';
+import { kindOf } from '../../paths/walk.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, immediately, type Task, withCleanUp } from '../../tasks/task.js';
 import { contentOf, type Fill, type Finish, finishFile, stage } from '../../vfs/stage.js';
-import { changedMeanwhile } from '../draft/content.js';
-import { lookAt } from '../draft/spelling.js';
 import { looksLike, versionOf } from '../journal/steps.js';
-import { nameOf } from '../names.js';
-import { kindOf } from '../walk.js';
 import type { Workspace } from './workspace.js';
 
 /** Windows makes a read-only file writable to remove one of its names, and with that the others. */

@@ -1,8 +1,8 @@
 // Grouping a plan's steps into waves. A crash may leave any of one wave's steps done, so they must not depend on each
 // other; between two waves there is a barrier.
 import { dirname } from 'node:path';
+import { folded, withParents } from '../../paths/names.js';
 import { namesOf, type Step, type Wave } from '../journal/steps.js';
-import { folded, withParents } from '../names.js';
 import type { Workspace } from './workspace.js';
 
 /** What is new cannot be lost with the new folder that it is put into, so it need not wait for a barrier. */

@@ -1,6 +1,6 @@
 // A store whose locks are held: what commits and undoing share.
-import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
+import type { BaseStats } from '../../draft/base.js';
 import { NO_FOLDER_SYNC } from '../../io/abilities.js';
 import { call, tolerate } from '../../io/call.js';
 import { type Directly, widthFor } from '../../io/direct-calls.js';
@@ -9,16 +9,16 @@ import { type FsyncMode, syncFile } from '../../io/folders.js';
 import { child, isInside } from '../../io/paths.js';
 import { clock, host } from '../../io/system.js';
 import type { HeldLock } from '../../lock/lock.js';
+import { pathOf } from '../../paths/names.js';
+import { NOTHING_THERE } from '../../paths/spelling.js';
 import { type Times, wholeSeconds } from '../../stat/ambiguity.js';
 import { addTombstone } from '../../stat/tombstones.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { inSyncTask, runAsync, type Task, withCleanUp } from '../../tasks/task.js';
-import { NOTHING_THERE } from '../draft/spelling.js';
-import { digestAt, SMALL_FILE } from '../draft/versions.js';
 import type { Removal } from '../journal/state.js';
 import type { StateFolder } from '../journal/state-folder.js';
 import type { JournalWriter } from '../journal/writer.js';
-import { pathOf } from '../names.js';
+import { digestAt, SMALL_FILE } from '../versions.js';
 
 /** Well under the shortest time in which a heartbeat lock can go stale. */
 const VERIFY_EVERY = 500;
@@ -87,7 +87,7 @@ export class Workspace {
   }
 
   /** The hash of a file that the transaction has read, and that is therefore in memory if it is small. */
-  digestAgain(path: string, stats: BigIntStats | undefined): Task<string | undefined> {
+  digestAgain(path: string, stats: BaseStats | undefined): Task<string | undefined> {
     const hashing = digestAt(path, stats?.size);
     return stats && stats.size <= SMALL_FILE ? this.directly(hashing) : hashing;
   }

@@ -1,6 +1,6 @@
 // The journal's records, and the state of the store that they add up to.
 import { shortTag } from '../../io/hash.js';
-import { folded } from '../names.js';
+import { folded } from '../../paths/names.js';
 import {
   type Fields,
   isCount,

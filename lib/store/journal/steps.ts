@@ -2,7 +2,8 @@
 import type { BigIntStats } from 'node:fs';
 import { sep } from 'node:path';
 import { modeOf } from '../../atomic/attributes.js';
-import type { Effect } from '../changes.js';
+import type { BaseStats } from '../../draft/base.js';
+import type { Effect } from '../../draft/changes.js';
 
 /** So much of a log's end is hashed, to recognise the log later. */
 export const LOG_CONTEXT = 4096;
@@ -50,7 +51,7 @@ export type StepOf<K extends Step['do']> = Extract<Step, { do: K }>;
 /** Steps that do not depend on each other, but that folders are made first. Wave 0 is for `backup` calls. */
 export type Wave = readonly Step[];
 
-export function versionOf(stats: BigIntStats): Version {
+export function versionOf(stats: BaseStats): Version {
   const { size, ino, ctimeNs, mtimeNs } = stats;
   return { size: Number(size), mode: modeOf(stats), ino: `${ino}`, ctimeNs: `${ctimeNs}`, mtimeNs: `${mtimeNs}` };
 }

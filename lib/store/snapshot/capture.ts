@@ -6,18 +6,18 @@
 import { quote } from '../../errors/errors.js';
 import { ABSENT, call, naming, tolerate } from '../../io/call.js';
 import { checkReadable, checkRegular, close, open, READ, readInto, readToEnd } from '../../io/files.js';
+import { nameIn, pathOf } from '../../paths/names.js';
+import { lookAt } from '../../paths/spelling.js';
+import { type Kind, kindOf, reenterOnDisk, walk } from '../../paths/walk.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, type Outcome, type Task } from '../../tasks/task.js';
 import { foldsCase, Locator } from '../apply/locator.js';
-import { lookAt } from '../draft/spelling.js';
 import { readMark } from '../journal/generation.js';
 import { damaged } from '../journal/lines.js';
 import { readJournal } from '../journal/reader.js';
 import { isUnchanged, type State, tagOf } from '../journal/state.js';
 import type { StateFolder } from '../journal/state-folder.js';
 import { looksLike } from '../journal/steps.js';
-import { nameIn, pathOf } from '../names.js';
-import { type Kind, kindOf, walk } from '../walk.js';
 
 /** A larger file is only opened while writers could interfere, and read afterwards. */
 const LARGEST_READ_AT_ONCE = 128 * 1024;
@@ -137,7 +137,7 @@ export class Capturer {
   /** Gives `false` if the file was not where it should be. */
   *#open(given: string, captured: Captured): Task<boolean> {
     const lookUp = (folder: Found, part: string): Task<Found> => this.#lookUp(nameIn(folder.name, part), captured);
-    const { end, rest, wantsFolder } = yield* walk(this.#root, TOP, lookUp, given, true);
+    const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, this.#root), TOP, lookUp, given, true);
     const { node } = end;
     if (!node) return captured.cover !== 'moving';
     if (node.kind !== 'folder' && (rest.length > 0 || wantsFolder)) return true;

@@ -7,7 +7,7 @@ import { call, succeeds } from '../../../io/call.js';
 import { clock } from '../../../io/system.js';
 import { isAhead, wholeSeconds } from '../../../stat/ambiguity.js';
 import type { Task } from '../../../tasks/task.js';
-import { knownVersion } from '../../draft/versions.js';
+import { knownVersion } from '../../versions.js';
 import { copyFile, mayBeLinked } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 

@@ -1,15 +1,16 @@
 // A commit, in three barriers (docs/internals/store-format.md): the plan, the changes, the commit mark.
+
+import { changedMeanwhile, digestSegments } from '../../../draft/content.js';
+import type { Edits } from '../../../draft/edits.js';
+import type { DraftNode } from '../../../draft/overlay.js';
 import { ABSENT, call, naming, tolerate } from '../../../io/call.js';
+import { nameIn } from '../../../paths/names.js';
+import { lookAt } from '../../../paths/spelling.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import type { Task } from '../../../tasks/task.js';
-import { changedMeanwhile, digestSegments } from '../../draft/content.js';
-import type { Edits } from '../../draft/edits.js';
-import { lookAt } from '../../draft/spelling.js';
-import type { Node } from '../../draft/tree.js';
-import { rememberVersion } from '../../draft/versions.js';
 import type { Unfinished } from '../../journal/state.js';
 import { looksLike, type Step, versionOf, type Wave } from '../../journal/steps.js';
-import { nameIn } from '../../names.js';
+import { rememberVersion } from '../../versions.js';
 import { Locator } from '../locator.js';
 import { backupsOf, clear, isTidy, listWaste } from '../sweep.js';
 import { foldersOf, wavesOf } from '../waves.js';
@@ -54,7 +55,7 @@ export class Commit {
    * Gives the steps, or nothing if there were none to make and the transaction is still to be ended. `keep` is the
    * length of the history; `hasTemps`, whether the draft has made temp files.
    */
-  *run({ edits, premises, unchanged }: Edits, keep: number, hasTemps: boolean): Task<Step[]> {
+  *run({ edits, readSet, unchanged }: Edits, keep: number, hasTemps: boolean): Task<Step[]> {
     const space = this.#space;
     const { journal } = space;
     const backedUp = (journal.state.unfinished as Unfinished).waves[0] as Wave;
@@ -82,13 +83,13 @@ export class Commit {
       }
       yield* this.#runWave(
         (waves[at] as Wave).map((step) => jobs.get(step) as Job),
-        at === 1 ? premises : undefined,
+        at === 1 ? readSet : undefined,
       );
     }
     // What was removed can be looked at once more, now that no one can reach it by its name.
-    if (premises.length > 0 && [...jobs.keys()].some((step) => step.do === 'remove')) {
+    if (readSet.length > 0 && [...jobs.keys()].some((step) => step.do === 'remove')) {
       const locator = new Locator(space.root, space.state, journal.state.unfinished as Unfinished, false);
-      yield* mapTasks(premises, (node) => naming(node.origin as string, this.#checkRemoved(node, locator)));
+      yield* mapTasks(readSet, (node) => naming(node.origin as string, this.#checkRemoved(node, locator)));
     }
 
     const all = [...journal.state.history, journal.state.unfinished as Unfinished];
@@ -122,20 +123,20 @@ export class Commit {
     return waves;
   }
 
-  *#runWave(jobs: readonly Job[], premises: readonly Node[] | undefined): Task<void> {
+  *#runWave(jobs: readonly Job[], readSet: readonly DraftNode[] | undefined): Task<void> {
     const space = this.#space;
     const forward = this.forward;
     yield* space.verifyLocks();
     yield* space.journal.announce();
-    yield* mapTasks(premises ?? [], (node) =>
-      naming(node.origin as string, this.#checkPremise(node, space.pathOf(node.origin as string))),
+    yield* mapTasks(readSet ?? [], (node) =>
+      naming(node.origin as string, this.#checkAsRead(node, space.pathOf(node.origin as string))),
     );
     for (const job of jobs) if (job.step.do === 'mkdir') yield* naming(job.step.path, forward.run(job));
     const others = jobs.filter(({ step }) => step.do !== 'mkdir');
     const created = others.filter(({ step, isSuccessor }) => step.do === 'write' && step.new && !isSuccessor);
     if (created.length > 0) yield* forward.stage(created);
     const isPrompt =
-      premises !== undefined &&
+      readSet !== undefined &&
       jobs.length <= MOST_PROMPT &&
       jobs.every(({ step, isSuccessor }) => step.do === 'write' && isSuccessor);
     yield* each(others, (job) => forward.run(job, isPrompt), isPrompt ? space.quickWidth : undefined);
@@ -149,7 +150,7 @@ export class Commit {
   }
 
   /** A file that is left alone must still hold what was written to it, and be as durable as a write would be. */
-  *#checkUnchanged(old: Node, { content = [] }: Node): Task<void> {
+  *#checkUnchanged(old: DraftNode, { content = [] }: DraftNode): Task<void> {
     const path = this.#space.pathOf(old.origin as string);
     const stats = yield* lookAt(path);
     if (!stats || (yield* this.#space.digestAgain(path, stats)) !== (yield* digestSegments(content)))
@@ -157,13 +158,13 @@ export class Commit {
     yield* this.#backups.secure(path, stats);
   }
 
-  *#checkRemoved(node: Node, locator: Locator): Task<void> {
+  *#checkRemoved(node: DraftNode, locator: Locator): Task<void> {
     const { path, isMoving, backup } = yield* locator.locate(node.origin as string, 1);
-    if (path !== undefined && isMoving && !backup) yield* this.#checkPremise(node, path);
+    if (path !== undefined && isMoving && !backup) yield* this.#checkAsRead(node, path);
   }
 
   /** By content, since a stat can miss an edit that falls into the same tick of the clock. */
-  *#checkPremise({ origin, stats, seenDigest, seenStats, seenNames }: Node, path: string): Task<void> {
+  *#checkAsRead({ origin, stats, seenDigest, seenStats, seenNames }: DraftNode, path: string): Task<void> {
     const name = origin as string;
     const { names } = this.external;
     if (names.has(name)) return;

@@ -1,18 +1,19 @@
 // Files that other code changes during a transaction, after `tr.backup`. Their steps are wave 0 of the plan.
 import type { BigIntStats } from 'node:fs';
 import { modeOf } from '../../../atomic/attributes.js';
+import { Overlay } from '../../../draft/overlay.js';
 import { osError } from '../../../errors/errors.js';
 import { naming } from '../../../io/call.js';
 import { sameContent } from '../../../io/compare.js';
 import { checkRegular } from '../../../io/files.js';
 import { notAFolder } from '../../../paths/inside.js';
+import { nameIn, withParents } from '../../../paths/names.js';
+import { lookAt } from '../../../paths/spelling.js';
 import { mapTasks } from '../../../tasks/concurrent.js';
 import type { Task } from '../../../tasks/task.js';
-import { lookAt } from '../../draft/spelling.js';
-import { Tree } from '../../draft/tree.js';
-import { digestAt } from '../../draft/versions.js';
+import { DiskBase } from '../../disk-base.js';
 import { type Step, versionOf } from '../../journal/steps.js';
-import { nameIn, withParents } from '../../names.js';
+import { digestAt } from '../../versions.js';
 import type { Workspace } from '../workspace.js';
 import type { Backups } from './backups.js';
 
@@ -38,8 +39,7 @@ export class ExternalFiles {
 
   /** Other code sees the disk, not the draft, so the names are looked up in a tree without changes. */
   find(given: readonly string[]): Task<ExternalFile[]> {
-    const { root, reserved, state, directly } = this.#space;
-    const tree = new Tree({ root, reserved, directly, temp: () => state.temp(this.#id) });
+    const tree = new Overlay(new DiskBase(this.#space, this.#id));
     return mapTasks(given, (name) => naming(name, findIn(tree, name)));
   }
 
@@ -77,12 +77,12 @@ export class ExternalFiles {
   }
 }
 
-function* findIn(tree: Tree, given: string): Task<ExternalFile> {
+function* findIn(tree: Overlay, given: string): Task<ExternalFile> {
   const { trail, end, rest, wantsFolder } = yield* tree.find(new Map(), given, true);
   if (end.node && rest.length > 0) throw notAFolder(given);
   if (wantsFolder || end.node?.kind === 'folder') throw osError('EISDIR', 'only files can be backed up', 'open', given);
   if (rest.includes('..')) throw osError('ENOENT', 'no such file or directory', 'open', given);
-  const stats = end.node?.stats;
+  const stats = end.node?.stats as BigIntStats | undefined;
   if (stats) checkRegular(given, stats);
   const name = [...trail.map((entry) => entry.name), ...rest.filter((part) => part !== '.')].reduce(nameIn);
   return {

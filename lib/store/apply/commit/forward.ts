@@ -1,18 +1,19 @@
 // Making one step of a plan.
 import type { BigIntStats } from 'node:fs';
 import { creationMode } from '../../../atomic/attributes.js';
+import { changedMeanwhile, digestSegments, pumpSegments, resized, sizeOf } from '../../../draft/content.js';
 import { ExactFsError, quote } from '../../../errors/errors.js';
 import { NO_MODES, UNSUPPORTED } from '../../../io/abilities.js';
 import { call, naming, succeeds, tolerate } from '../../../io/call.js';
 import { close, withFile, writeAll } from '../../../io/files.js';
+import { lookAfresh, lookAt } from '../../../paths/spelling.js';
 import { advancedMtime, setMtime } from '../../../stat/ambiguity.js';
 import { mapTasks } from '../../../tasks/concurrent.js';
 import { attempt, type Task, unwrap, withCleanUp } from '../../../tasks/task.js';
 import { type Finish, finishFile } from '../../../vfs/stage.js';
-import { changedMeanwhile, digestSegments, pumpSegments, resized, sizeOf } from '../../draft/content.js';
-import { lookAfresh, lookAt } from '../../draft/spelling.js';
-import { digestAt, SMALL_FILE, stampOf } from '../../draft/versions.js';
+import { spoolOf } from '../../disk-base.js';
 import { looksLike, type Step, type StepOf, versionOf } from '../../journal/steps.js';
+import { digestAt, SMALL_FILE, stampOf } from '../../versions.js';
 import { stageLike, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 import type { Job } from './plan.js';
@@ -108,17 +109,11 @@ export class Forward {
 
   *#stageAlone(job: Job): Task<void> {
     const { segments = [], source, isSuccessor } = job;
-    const [only] = segments;
     // A spooled stream can serve as it is.
-    if (
-      isSuccessor &&
-      segments.length === 1 &&
-      only?.from === 'spool' &&
-      only.size === only.full &&
-      !this.#space.settings.xattrs
-    ) {
-      this.#staged.set(job, only.path);
-      return yield* withFile(only.path, 'r+', (fd) => fill(fd, {}, this.#finishOf(job, only.path)));
+    const spool = isSuccessor && !this.#space.settings.xattrs ? spoolOf(segments) : undefined;
+    if (spool !== undefined) {
+      this.#staged.set(job, spool);
+      return yield* withFile(spool, 'r+', (fd) => fill(fd, {}, this.#finishOf(job, spool)));
     }
     const temp = this.#tempFor(job);
     const model = isSuccessor ? source : undefined;

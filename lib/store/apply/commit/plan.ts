@@ -1,26 +1,28 @@
 // From a draft's edits to steps. Each looks at the disk again, since a backup from an old stat would destroy data.
 import type { BigIntStats } from 'node:fs';
 import { type Attributes, attributesOf, modeOf } from '../../../atomic/attributes.js';
-import { checkRegular } from '../../../io/files.js';
-import { sha256 } from '../../../io/hash.js';
-import { isAhead, type Times } from '../../../stat/ambiguity.js';
-import { tombstoneOf } from '../../../stat/tombstones.js';
-import type { Task } from '../../../tasks/task.js';
+import type { BaseStats } from '../../../draft/base.js';
 import {
   changedMeanwhile,
   digestSegments,
-  fromFile,
   inMemory,
   readSegments,
   type Segment,
   sizeOf,
-} from '../../draft/content.js';
-import type { Edit } from '../../draft/edits.js';
-import { lookAt } from '../../draft/spelling.js';
-import type { Node } from '../../draft/tree.js';
+} from '../../../draft/content.js';
+import type { Edit } from '../../../draft/edits.js';
+import type { DraftNode } from '../../../draft/overlay.js';
+import { osError } from '../../../errors/errors.js';
+import { checkRegular } from '../../../io/files.js';
+import { sha256 } from '../../../io/hash.js';
+import { lookAt } from '../../../paths/spelling.js';
+import { kindOf } from '../../../paths/walk.js';
+import { isAhead, type Times } from '../../../stat/ambiguity.js';
+import { tombstoneOf } from '../../../stat/tombstones.js';
+import type { Task } from '../../../tasks/task.js';
+import { fromFile } from '../../disk-base.js';
 import type { Removal } from '../../journal/state.js';
 import { LOG_CONTEXT, type Step, type StepOf, versionOf } from '../../journal/steps.js';
-import { kindOf } from '../../walk.js';
 import type { Workspace } from '../workspace.js';
 import type { Backups } from './backups.js';
 
@@ -28,7 +30,7 @@ import type { Backups } from './backups.js';
 export interface Job {
   readonly step: Step;
   /** What the step changes or moves, as it was last seen, and its path then. */
-  readonly stats?: BigIntStats;
+  readonly stats?: BaseStats;
   readonly source?: string;
   /** All of a file's new content or, for an append, what is added. */
   readonly segments?: readonly Segment[];
@@ -36,7 +38,7 @@ export interface Job {
   /** Whether the file takes over from `source`. Otherwise it is new, and gets what its folder gives to new files. */
   readonly isSuccessor?: boolean;
   /** For a move: the file that it replaces, whose stat is that of its backup once all jobs are made. */
-  readonly replaced?: Node;
+  readonly replaced?: DraftNode;
   /** The hash that the file it replaces had when the body read it. */
   readonly seenDigest?: string;
   /** The version from which the new one's stat must differ, if that was asked for. */
@@ -69,6 +71,8 @@ export class Planner {
     const base = { path, n, type, keepsTime: this.#space.settings.keepTimes ? (true as const) : undefined };
     const source = now === undefined ? undefined : this.#space.pathOf(now);
     const stats = source === undefined ? undefined : yield* this.#space.directly(lookAt(source));
+    if (stats && entry?.isExclusive && !entry.original && node.origin === undefined)
+      throw osError('EEXIST', 'file already exists', edit.do === 'mkdir' ? 'mkdir' : 'open', path);
     if (edit.do === 'write') return yield* this.#write(edit, base, source, stats);
     if (edit.do === 'mkdir') {
       if (stats?.isDirectory() && !entry?.original) return undefined;

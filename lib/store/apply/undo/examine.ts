@@ -4,17 +4,18 @@
 import type { BigIntStats } from 'node:fs';
 import { sep } from 'node:path';
 import { modeOf } from '../../../atomic/attributes.js';
+import { digestSegments } from '../../../draft/content.js';
 import { quote } from '../../../errors/errors.js';
 import { call, tolerate } from '../../../io/call.js';
 import { sameContent } from '../../../io/compare.js';
 import { host } from '../../../io/system.js';
+import { folded } from '../../../paths/names.js';
+import { lookAt } from '../../../paths/spelling.js';
 import type { Task } from '../../../tasks/task.js';
 import { isSameFile } from '../../../vfs/stage.js';
-import { digestSegments, fromFile } from '../../draft/content.js';
-import { lookAt } from '../../draft/spelling.js';
-import { digestAt } from '../../draft/versions.js';
+import { fromFile } from '../../disk-base.js';
 import { LOG_CONTEXT, looksLike, type Step, type StepOf, type Version, type Written } from '../../journal/steps.js';
-import { folded } from '../../names.js';
+import { digestAt } from '../../versions.js';
 import { isContained } from '../transfer.js';
 
 /** Where a name leads, by its real folder. It has no path if it is known to be empty. */

@@ -6,9 +6,9 @@ import { NO_HARD_LINKS, NO_SPACE } from '../../../io/abilities.js';
 import { call, succeeds, tolerate } from '../../../io/call.js';
 import { randomId } from '../../../io/hash.js';
 import { child } from '../../../io/paths.js';
+import { isWithin, parentOf, pathOf, withParents } from '../../../paths/names.js';
+import { lookAt } from '../../../paths/spelling.js';
 import type { Task } from '../../../tasks/task.js';
-import { lookAt } from '../../draft/spelling.js';
-import { isWithin, parentOf, pathOf, withParents } from '../../names.js';
 import { copyFile, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 

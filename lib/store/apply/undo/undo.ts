@@ -2,10 +2,10 @@
 import { hasCode } from '../../../errors/errors.js';
 import { NO_SPACE } from '../../../io/abilities.js';
 import { naming, succeeds, tolerate } from '../../../io/call.js';
+import { lookAt } from '../../../paths/spelling.js';
 import type { Times } from '../../../stat/ambiguity.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import { attempt, type Task } from '../../../tasks/task.js';
-import { lookAt } from '../../draft/spelling.js';
 import { problemOf } from '../../journal/lines.js';
 import type { Committed } from '../../journal/state.js';
 import { namesOf, type Step, type Wave } from '../../journal/steps.js';

@@ -6,12 +6,12 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { acquireLock, FileStore, LeaseState } from 'exactfs';
 import { expect, test, vi } from 'vitest';
 import { clock } from '../../lib/io/system.ts';
+import { open } from '../store/support/open.js';
+import { dropCommitMark, OWN_FILES } from '../store/support/state.js';
+import { refusal, refuse, stateFiles, tree } from '../store/support/tree.js';
 import { inChild } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
 import { override } from '../support/seam.js';
-import { open } from './support/open.js';
-import { dropCommitMark, OWN_FILES } from './support/state.js';
-import { refusal, refuse, stateFiles, tree } from './support/tree.js';
 
 const increment = (store) =>
   store.transaction(async (tr) => tr.write('count', String(Number((await tr.read('count')) ?? 0) + 1)));

@@ -2,8 +2,8 @@
 import { isAbsolute, parse, resolve, sep } from 'node:path';
 import { osError, quote } from '../errors/errors.js';
 import { isInside, realPath } from '../io/paths.js';
-import { checkName, outsideRoot, wantsFolder } from '../paths/inside.js';
 import type { Task } from '../tasks/task.js';
+import { checkName, outsideRoot, wantsFolder } from './inside.js';
 import { nameOf } from './names.js';
 
 /** What Linux allows. */
@@ -39,9 +39,12 @@ function partsOf(name: string): string[] {
     .reverse();
 }
 
-/** Follows `parts` on disk from `start`, outside the root, until they lead back in. */
-function* comeBack(root: string, start: string, parts: string[], name: string): Task<void> {
-  let path = start;
+/** Takes from `parts` until, followed from `start`, they lead back into the root, and puts there where they lead. */
+export type Reenter = (start: string, parts: string[], name: string) => Task<void>;
+
+/** A `Reenter` for a root on disk, which is a real path. */
+export function* reenterOnDisk(root: string, start: string, parts: string[], name: string): Task<void> {
+  let path = resolve(root, start);
   while (!isInside(root, path)) {
     const part = parts.pop();
     if (part === undefined) throw outsideRoot(name, `leaves the root ${quote(root)} through a symlink`);
@@ -50,9 +53,9 @@ function* comeBack(root: string, start: string, parts: string[], name: string): 
   parts.push(...partsOf(nameOf(root, path)));
 }
 
-/** `root` is a real path, and `top` stands for it. With `follow`, a final symlink stands for its target. */
+/** `top` stands for the root. With `follow`, a final symlink stands for its target. */
 export function* walk<P extends Position>(
-  root: string,
+  reenter: Reenter,
   top: P,
   lookUp: (folder: P, part: string) => Task<P>,
   name: string,
@@ -68,7 +71,7 @@ export function* walk<P extends Position>(
     let outside: string | undefined;
     if (spelling === '..') {
       if (trail.length > 1) trail.pop();
-      else outside = resolve(root, '..');
+      else outside = '..';
     } else if (spelling !== '.') {
       const next = yield* lookUp(end, spelling);
       const target = follow || parts.length > 0 ? next.node?.target : undefined;
@@ -81,7 +84,7 @@ export function* walk<P extends Position>(
       }
     }
     if (outside !== undefined) {
-      yield* comeBack(root, outside, parts, name);
+      yield* reenter(outside, parts, name);
       trail.length = 1;
     }
     end = trail[trail.length - 1] as P;

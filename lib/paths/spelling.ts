@@ -2,11 +2,11 @@
 // neither, and may do so in some folders only.
 import type { BigIntStats } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import { ABSENT, call, tolerate } from '../../io/call.js';
-import { close, open, removeFile } from '../../io/files.js';
-import { child } from '../../io/paths.js';
-import { attempt, isSync, runAsync, settle, type Task, withCleanUp } from '../../tasks/task.js';
-import { folded, isAscii } from '../names.js';
+import { ABSENT, call, tolerate } from '../io/call.js';
+import { close, open, removeFile } from '../io/files.js';
+import { child } from '../io/paths.js';
+import { attempt, isSync, runAsync, settle, type Task, withCleanUp } from '../tasks/task.js';
+import { folded, isAscii } from './names.js';
 
 /** Nothing is at the path, or nothing can be, since this filesystem does not allow such a name. */
 export const NOTHING_THERE: readonly string[] = [...ABSENT, 'ENAMETOOLONG', 'EINVAL', 'EILSEQ', 'ELOOP'];
@@ -28,7 +28,7 @@ function inOtherCase(name: string): string {
 }
 
 /** What has been learnt about one folder on disk. */
-export class Speller {
+export class CaseFolding {
   readonly #path: string;
   #tellsCase = false;
   #listing: { readonly names: Set<string>; readonly byFold: Map<string, string> } | undefined;

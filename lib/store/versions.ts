@@ -1,11 +1,11 @@
 // What this thread knows of the files that it has committed itself, so that it need not read or sync them again.
-import type { BigIntStats } from 'node:fs';
-import { ABSENT, tolerate } from '../../io/call.js';
-import { digestOf } from '../../io/compare.js';
-import { READ, readInto, withFile } from '../../io/files.js';
-import { sha256 } from '../../io/hash.js';
-import { perProcess } from '../../tasks/runtime.js';
-import type { Task } from '../../tasks/task.js';
+import type { BaseStats } from '../draft/base.js';
+import { ABSENT, tolerate } from '../io/call.js';
+import { digestOf } from '../io/compare.js';
+import { READ, readInto, withFile } from '../io/files.js';
+import { sha256 } from '../io/hash.js';
+import { perProcess } from '../tasks/runtime.js';
+import type { Task } from '../tasks/task.js';
 
 export const SMALL_FILE = 64 * 1024;
 const MOST_REMEMBERED = 20_000;
@@ -20,7 +20,7 @@ export interface KnownVersion {
 
 const known = perProcess(() => new Map<string, KnownVersion>());
 
-export function stampOf(stats: BigIntStats, mtimeNs: bigint = stats.mtimeNs): string {
+export function stampOf(stats: BaseStats, mtimeNs: bigint = stats.mtimeNs): string {
   return `${stats.ino} ${stats.size} ${mtimeNs / 1_000_000n}`;
 }
 
@@ -30,7 +30,7 @@ export function rememberVersion(path: string, version: KnownVersion): void {
 }
 
 /** A stat can hide a change, so this may only save work. It must not decide what happens to a file's bytes. */
-export function knownVersion(path: string, stats: BigIntStats): KnownVersion | undefined {
+export function knownVersion(path: string, stats: BaseStats): KnownVersion | undefined {
   const version = known().get(path);
   return version?.stamp === stampOf(stats) ? version : undefined;
 }

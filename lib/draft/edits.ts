@@ -1,22 +1,22 @@
-// From a draft to the edits that turn the tree on disk into it, in an order in which they can be made one by one.
+// From a draft to the edits that turn the base into it, in an order in which they can be made one by one.
 //
 // Entries leave their old places first, the deepest first and by their old names. Then entries arrive, folders before
 // what they hold and by their new names. A rename is one move, unless its old place is needed or is itself on the
 // move: then the entry waits in between under a temporary name.
-import { modeOf } from '../../atomic/attributes.js';
-import type { Effect } from '../changes.js';
-import { nameIn, parentOf } from '../names.js';
+import { modeOf } from '../atomic/attributes.js';
+import { lastPartOf, nameIn, parentOf } from '../paths/names.js';
+import type { Effect } from './changes.js';
 import { sizeOf } from './content.js';
-import { type Entry, entriesOf, isInPlace, lastPartOf, type Node } from './tree.js';
+import { type DraftEntry, type DraftNode, entriesOf, isInPlace } from './overlay.js';
 
 export interface Edit extends Effect {
   /** `keep` backs up a file that a move is about to replace. `enter` makes sure of a folder that has edits inside. */
   readonly do: 'enter' | 'write' | 'keep' | 'move' | 'remove' | 'mkdir' | 'symlink' | 'chmod';
-  readonly node: Node;
-  /** The name on disk, before any edit, of what this one changes, or of the empty place that it fills. */
+  readonly node: DraftNode;
+  /** The name in the base, before any edit, of what this one changes, or of the empty place that it fills. */
   readonly now?: string;
   /** For an arrival: the entry that it fills. */
-  readonly entry?: Entry;
+  readonly entry?: DraftEntry;
   readonly from?: string;
   /** For `chmod`. */
   readonly modes?: readonly [number, number];
@@ -25,19 +25,19 @@ export interface Edit extends Effect {
 export interface Edits {
   readonly edits: readonly Edit[];
   /** What the body has looked at and the edits destroy. It must still be as the body saw it. */
-  readonly premises: readonly Node[];
-  /** Files on disk that already have the bytes that the second node was given. */
-  readonly unchanged: readonly (readonly [Node, Node])[];
+  readonly readSet: readonly DraftNode[];
+  /** Files in the base that already have the bytes that the second node was given. */
+  readonly unchanged: readonly (readonly [DraftNode, DraftNode])[];
 }
 
 const OWNER = 0o700;
 
-function isInTree({ entry }: Node): boolean {
+function isInTree({ entry }: DraftNode): boolean {
   return entry !== undefined && (!entry.folder || isInTree(entry.folder));
 }
 
 /** Whether the removed file that was at `entry` is replaced in one step, so that its name is never empty. */
-function isReplaced({ original, node, name }: Entry): boolean {
+function isReplaced({ original, node, name }: DraftEntry): boolean {
   if (original?.kind !== 'file' || isInTree(original) || node?.kind !== 'file') return false;
   // A rename between two names of one file does nothing.
   const isOneFile = node.stats !== undefined && node.stats.nlink > 1n && node.stats.ino === original.stats?.ino;
@@ -45,7 +45,7 @@ function isReplaced({ original, node, name }: Entry): boolean {
 }
 
 /** The mode that a node needs for the other edits: one that is opened up must be so before them. */
-function modeMeanwhile({ stats, mode = 0, kind, isAppend }: Node): number {
+function modeMeanwhile({ stats, mode = 0, kind, isAppend }: DraftNode): number {
   return stats ? modeOf(stats) | (kind === 'folder' || isAppend ? mode & OWNER : 0) : mode | OWNER;
 }
 
@@ -53,9 +53,9 @@ class Differ {
   readonly edits: Edit[] = [];
   /** A new mode may close a folder to the other edits. */
   readonly lastEdits: Edit[] = [];
-  readonly premises: Node[] = [];
-  readonly unchanged: [Node, Node][] = [];
-  readonly #waiting = new Map<Node, string>();
+  readonly readSet: DraftNode[] = [];
+  readonly unchanged: [DraftNode, DraftNode][] = [];
+  readonly #waiting = new Map<DraftNode, string>();
   readonly #id: string;
 
   constructor(id: string) {
@@ -63,20 +63,20 @@ class Differ {
   }
 
   /** `anchor` is the innermost folder that stays where it is, if this one does not. */
-  leave(folder: Node, anchor: string | undefined, isGone: boolean): void {
+  leave(folder: DraftNode, anchor: string | undefined, isGone: boolean): void {
     for (const entry of entriesOf(folder)) {
       const node = entry.original;
       if (!node) continue;
       const path = node.origin as string;
       const stays = isInPlace(entry);
       const goes = stays ? isGone : !isInTree(node);
-      const [mode, opened] = [modeOf(node.stats as NonNullable<Node['stats']>), modeMeanwhile(node)];
+      const [mode, opened] = [modeOf(node.stats as NonNullable<DraftNode['stats']>), modeMeanwhile(node)];
       if (opened !== mode) this.edits.push({ do: 'chmod', path, node, now: path, modes: [mode, opened] });
       this.#inside({ path, node, now: path }, () =>
         this.leave(node, anchor ?? (stays ? undefined : parentOf(path)), goes),
       );
       const isRewritten = node.content && !node.isAppend && node.sameAs !== node;
-      if ((goes || isRewritten) && (node.seenDigest ?? node.seenStats ?? node.seenNames)) this.premises.push(node);
+      if ((goes || isRewritten) && (node.seenDigest ?? node.seenStats ?? node.seenNames)) this.readSet.push(node);
       if (stays) continue;
       if (goes) {
         if (!isGone && !isReplaced(entry)) this.edits.push({ do: 'remove', path, type: 'removed', node, now: path });
@@ -89,7 +89,7 @@ class Differ {
   }
 
   /** `onDisk` is the folder's name before the edits or, for a new one, where other code may have made it meanwhile. */
-  arrive(folder: Node, name: string, onDisk: string | undefined): void {
+  arrive(folder: DraftNode, name: string, onDisk: string | undefined): void {
     for (const entry of entriesOf(folder)) {
       const { node, original } = entry;
       if (!node) continue;
@@ -127,7 +127,7 @@ class Differ {
   }
 
   /** Gives whether a new file is made, which gets its mode with its content. */
-  #write(arrival: Omit<Edit, 'do'>, replaced: Node | undefined): boolean {
+  #write(arrival: Omit<Edit, 'do'>, replaced: DraftNode | undefined): boolean {
     const { node } = arrival;
     const old = node.origin === undefined ? replaced : node;
     if (old && node.sameAs === old) {
@@ -142,9 +142,9 @@ class Differ {
 }
 
 /** `id` makes the temporary names unique. */
-export function editsOf(top: Entry, id: string): Edits {
+export function editsOf(top: DraftEntry, id: string): Edits {
   const differ = new Differ(id);
-  differ.leave(top.node as Node, undefined, false);
-  differ.arrive(top.node as Node, '', '');
-  return { edits: [...differ.edits, ...differ.lastEdits], premises: differ.premises, unchanged: differ.unchanged };
+  differ.leave(top.node as DraftNode, undefined, false);
+  differ.arrive(top.node as DraftNode, '', '');
+  return { edits: [...differ.edits, ...differ.lastEdits], readSet: differ.readSet, unchanged: differ.unchanged };
 }

@@ -4,12 +4,12 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import fc from 'fast-check';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
+import { Disk } from '../store/support/disk.js';
+import { dump, model, UNDEFINED } from '../store/support/model.js';
+import { refusal, refuse, transact } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { scratch } from '../support/scratch.js';
 import { intercept, osFailure } from '../support/seam.js';
-import { Disk } from './support/disk.js';
-import { dump, model, UNDEFINED } from './support/model.js';
-import { refusal, refuse, transact } from './support/tree.js';
 
 // A killed process cannot release its lock, and is warned of that.
 beforeAll(() => void vi.spyOn(process, 'emitWarning').mockImplementation(() => {}));

@@ -1,18 +1,17 @@
 // What a transaction has asked for so far. No file of the store changes until the commit.
-import { modeOf } from '../../atomic/attributes.js';
-import { osError } from '../../errors/errors.js';
-import { call } from '../../io/call.js';
-import { checkRegular, readFile } from '../../io/files.js';
-import { sha256 } from '../../io/hash.js';
-import { notAFolder, wantsFolder } from '../../paths/inside.js';
-import { throttled } from '../../tasks/concurrent.js';
-import type { Content } from '../../tasks/data.js';
-import { type Task, withCleanUp } from '../../tasks/task.js';
-import type { Kind, Reached } from '../walk.js';
-import { digestSegments, fromFile, readSegments, resized, type Segment, sizeOf } from './content.js';
-import { Spool } from './spool.js';
-import { type Entry, type Node, newNode, type Surroundings, Tree, type Visit } from './tree.js';
-import { digestAt, knownVersion } from './versions.js';
+import { modeOf } from '../atomic/attributes.js';
+import { osError } from '../errors/errors.js';
+import { checkRegular } from '../io/files.js';
+import { sha256 } from '../io/hash.js';
+import { notAFolder, wantsFolder } from '../paths/inside.js';
+import type { Kind, Reached } from '../paths/walk.js';
+import { throttled } from '../tasks/concurrent.js';
+import type { Content } from '../tasks/data.js';
+import { isBytes } from '../tasks/runtime.js';
+import type { Task } from '../tasks/task.js';
+import type { Base, PumpOptions } from './base.js';
+import { digestSegments, inMemory, readSegments, resized, type Segment, sizeOf } from './content.js';
+import { type DraftEntry, type DraftNode, type Looked, newNode, Overlay } from './overlay.js';
 
 /** An entry as a transaction sees it. */
 export interface EntryStats {
@@ -32,13 +31,15 @@ export interface EntryStats {
   isSymbolicLink(): boolean;
 }
 
-export interface EditOptions {
+export interface EditOptions extends PumpOptions {
   readonly checkAmbig: boolean;
-  readonly encoding?: BufferEncoding;
   readonly mode?: number;
 }
 
-type Found = Reached<Entry>;
+/** Past this much, new content is given to the base to keep. */
+const MOST_IN_MEMORY = 64 * 2 ** 20;
+
+type Resolved = Reached<DraftEntry>;
 
 const asking = (type: Kind) => ({
   isFile: () => type === 'file',
@@ -47,18 +48,22 @@ const asking = (type: Kind) => ({
 });
 const missing = (name: string, syscall = 'open'): Error =>
   osError('ENOENT', 'no such file or directory', syscall, name);
-const isBlocked = ({ end, rest, wantsFolder }: Found): boolean =>
+const isBlocked = ({ end, rest, wantsFolder }: Resolved): boolean =>
   end.node !== undefined && end.node.kind !== 'folder' && (rest.length > 0 || wantsFolder);
-const nodeAt = (found: Found): Node | undefined => (isBlocked(found) ? undefined : found.end.node);
+const nodeAt = (found: Resolved): DraftNode | undefined => (isBlocked(found) ? undefined : found.end.node);
 
-function existing(found: Found, name: string, syscall: string): Node {
+/** Whether a file starts with all the bytes that the base has for it. */
+const keepsAll = ({ origin, content, isAppend }: DraftNode): boolean =>
+  origin !== undefined && (!content || !!isAppend);
+
+function existing(found: Resolved, name: string, syscall: string): DraftNode {
   if (!found.end.node) throw missing(name, syscall);
   if (isBlocked(found)) throw notAFolder(name, syscall);
   return found.end.node;
 }
 
 /** Throws unless something of this kind can be made where `found` ends. */
-function checkPlace(found: Found, kind: Kind, name: string, syscall: string): void {
+function checkMakeable(found: Resolved, kind: Kind, name: string, syscall: string): void {
   if (isBlocked(found)) throw notAFolder(name, syscall);
   if (found.rest.includes('..')) throw missing(name, syscall);
   if (found.wantsFolder && kind !== 'folder' && !found.end.node) {
@@ -68,20 +73,18 @@ function checkPlace(found: Found, kind: Kind, name: string, syscall: string): vo
   }
 }
 
-function checkNamed({ spelling, rest }: Found, name: string, syscall: string): void {
+function checkNamed({ spelling, rest }: Resolved, name: string, syscall: string): void {
   if (/^\.\.?$/.test(rest.at(-1) ?? spelling)) throw osError('EINVAL', 'the path must end in a name', syscall, name);
 }
 
 export class Draft {
-  readonly tree: Tree;
-  readonly #around: Surroundings;
-  readonly #spool: Spool;
-  #newFolderMode: number | undefined;
+  readonly overlay: Overlay;
+  readonly #base: Base;
+  #inMemory = 0;
 
-  constructor(around: Surroundings, signal: () => AbortSignal) {
-    this.tree = new Tree(around);
-    this.#around = around;
-    this.#spool = new Spool(around.temp, signal);
+  constructor(base: Base) {
+    this.overlay = new Overlay(base);
+    this.#base = base;
   }
 
   *read(name: string): Task<Buffer | undefined> {
@@ -89,9 +92,8 @@ export class Draft {
     if (!node) return undefined;
     checkRegular(name, asking(node.kind));
     const segments = [...(node.content ?? [])];
-    if (node.origin === undefined || (node.content && !node.isAppend))
-      return yield* throttled(readSegments(name, segments));
-    const bytes = yield* throttled(readFile(this.tree.pathOf(node)));
+    if (!keepsAll(node)) return yield* throttled(readSegments(name, segments));
+    const bytes = yield* this.#base.read(node.origin as string);
     if (bytes) node.seenDigest ??= sha256(bytes);
     return bytes && segments.length > 0
       ? Buffer.concat([bytes, yield* throttled(readSegments(name, segments))])
@@ -107,22 +109,19 @@ export class Draft {
   }
 
   *list(name: string): Task<string[]> {
-    return (yield* this.tree.steady((visit) => this.#list(visit, name))).sort();
+    return (yield* this.overlay.steady((visit) => this.#list(visit, name))).sort();
   }
 
   *write(name: string, content: Content, options: EditOptions, isAppend: boolean): Task<void> {
     let found = yield* this.#findFile(name);
-    const last = isAppend ? found.end.node?.content?.at(-1) : undefined;
-    const segment = yield* this.#spool.receive(content, options.encoding, last);
-    // Only data that went to a temp file was waited for.
-    if (segment.from === 'spool') found = yield* this.#findFile(name);
+    const segment = yield* this.#receive(content, options, isAppend ? found.end.node?.content?.at(-1) : undefined);
+    // Only data that was spooled was waited for.
+    if (segment.from !== 'memory') found = yield* this.#findFile(name);
     const node = found.end.node ?? this.#put(found, newNode('file'));
     if (isAppend) {
       node.isAppend ??= !node.content;
       node.content ??= [];
-      const grown = segment.from === 'spool' && last?.from === 'spool' && last.path === segment.path;
-      if (grown && node.content.at(-1) !== last) return yield* this.write(name, content, options, true);
-      node.content[node.content.length - Number(grown)] = segment;
+      node.content.push(segment);
     } else
       Object.assign(node, {
         content: [segment],
@@ -138,7 +137,7 @@ export class Draft {
     checkRegular(name, asking(node.kind));
     const segments = this.#segmentsOf(node);
     if (size === sizeOf(segments)) return;
-    if (size > 0 && segments[0]?.from === 'file') node.seenStats ??= node.stats;
+    if (size > 0 && keepsAll(node)) node.seenStats ??= node.stats;
     Object.assign(node, { content: resized(segments, size), isAppend: false });
     yield* this.#edited(node, options);
   }
@@ -146,7 +145,7 @@ export class Draft {
   *chmod(name: string, mode: number): Task<void> {
     const node = existing(yield* this.#find(name, true), name, 'chmod');
     if (node.kind !== 'folder') checkRegular(name, asking(node.kind));
-    this.tree.checkMovable(node, name);
+    this.overlay.checkMovable(node, name);
     if (node.origin === '') throw osError('EINVAL', "a transaction cannot change the root's own mode", 'chmod', name);
     node.mode = mode;
     yield* this.#edited(node, { checkAmbig: false });
@@ -156,36 +155,36 @@ export class Draft {
     const found = yield* this.#find(name, true);
     if (found.end.node?.kind === 'folder') return;
     if (found.end.node && found.rest.length === 0) throw osError('EEXIST', 'file already exists', 'mkdir', name);
-    checkPlace(found, 'folder', name, 'mkdir');
+    checkMakeable(found, 'folder', name, 'mkdir');
     this.#put(found, newNode('folder', { mode }));
   }
 
   *symlink(target: string, name: string): Task<void> {
     const found = yield* this.#find(name, false);
     if (found.end.node && found.rest.length === 0) throw osError('EEXIST', 'file already exists', 'symlink', name);
-    checkPlace(found, 'symlink', name, 'symlink');
+    checkMakeable(found, 'symlink', name, 'symlink');
     this.#put(found, newNode('symlink', { target }));
   }
 
   *remove(name: string, recursive: boolean, options: EditOptions): Task<void> {
-    const [found, isFull] = yield* this.tree.steady((visit) => this.#findWithFill(visit, name, !recursive));
+    const [found, isFull] = yield* this.overlay.steady((visit) => this.#findWithFill(visit, name, !recursive));
     const { node } = found.end;
     if (node && found.rest.length === 0 && isBlocked(found)) throw notAFolder(name, 'unlink');
     if (!node || isBlocked(found)) return;
     checkNamed(found, name, 'unlink');
-    this.tree.checkMovable(node, name);
+    this.overlay.checkMovable(node, name);
     if (isFull) throw osError('EISDIR', 'the folder is not empty; pass `recursive: true`', 'unlink', name);
     node.checkAmbig ||= options.checkAmbig;
     node.entry = found.end.node = undefined;
-    this.tree.version++;
+    this.overlay.version++;
   }
 
   *rename(from: string, to: string, options: EditOptions): Task<void> {
-    const [source, target, isFull] = yield* this.tree.steady((visit) => this.#findBoth(visit, from, to));
+    const [source, target, isFull] = yield* this.overlay.steady((visit) => this.#findBoth(visit, from, to));
     const node = existing(source, from, 'rename');
     checkNamed(source, from, 'rename');
     checkNamed(target, to, 'rename');
-    checkPlace(target, node.kind, to, 'rename');
+    checkMakeable(target, node.kind, to, 'rename');
     const old = target.end.node;
     if (old !== node && target.trail.includes(source.end)) {
       throw osError('EINVAL', 'a folder cannot be moved into itself', 'rename', to);
@@ -194,85 +193,86 @@ export class Draft {
       if (old.kind !== 'folder' && node.kind === 'folder') throw notAFolder(to, 'rename');
       if (old.kind === 'folder' && node.kind !== 'folder') throw osError('EISDIR', 'a folder is there', 'rename', to);
       if (isFull) throw osError('ENOTEMPTY', 'directory not empty', 'rename', to);
-      this.tree.checkMovable(old, to);
+      this.overlay.checkMovable(old, to);
     }
-    this.tree.checkMovable(node, from);
+    this.overlay.checkMovable(node, from);
     if (old) old.entry = undefined;
     source.end.node = undefined;
     this.#put(target, node);
     yield* this.#edited(node, options);
   }
 
-  #find(name: string, follow: boolean): Task<Found> {
-    return this.tree.steady((visit) => this.tree.find(visit, name, follow));
+  #find(name: string, follow: boolean): Task<Resolved> {
+    return this.overlay.steady((visit) => this.overlay.find(visit, name, follow));
   }
 
-  *#findFile(name: string): Task<Found> {
+  *#findFile(name: string): Task<Resolved> {
     const found = yield* this.#find(name, true);
-    checkPlace(found, 'file', name, 'open');
+    checkMakeable(found, 'file', name, 'open');
     if (found.end.node) checkRegular(name, asking(found.end.node.kind));
     return found;
   }
 
   /** With `mustList`, also gives whether a folder with something in it is there. */
-  *#findWithFill(visit: Visit, name: string, mustList: boolean): Task<[Found, boolean]> {
-    const found = yield* this.tree.find(visit, name, false);
+  *#findWithFill(visit: Looked, name: string, mustList: boolean): Task<[Resolved, boolean]> {
+    const found = yield* this.overlay.find(visit, name, false);
     const { node } = found.end;
-    return [found, mustList && node?.kind === 'folder' && (yield* this.tree.list(visit, node)).length > 0];
+    return [found, mustList && node?.kind === 'folder' && (yield* this.overlay.list(visit, node)).length > 0];
   }
 
-  *#findBoth(visit: Visit, from: string, to: string): Task<[Found, Found, boolean]> {
-    const source = yield* this.tree.find(visit, from, false);
+  *#findBoth(visit: Looked, from: string, to: string): Task<[Resolved, Resolved, boolean]> {
+    const source = yield* this.overlay.find(visit, from, false);
     return [source, ...(yield* this.#findWithFill(visit, to, source.end.node?.kind === 'folder'))];
   }
 
-  *#list(visit: Visit, name: string): Task<string[]> {
-    const { node } = (yield* this.tree.find(visit, name, true)).end;
+  *#list(visit: Looked, name: string): Task<string[]> {
+    const { node } = (yield* this.overlay.find(visit, name, true)).end;
     if (node && node.kind !== 'folder') throw notAFolder(name, 'scandir');
-    return node ? yield* this.tree.list(visit, node) : [];
+    return node ? yield* this.overlay.list(visit, node) : [];
   }
 
   /** The body may act on finding nothing, so the commit must not replace what turns up there. */
-  #observe(found: Found): Node | undefined {
+  #observe(found: Resolved): DraftNode | undefined {
     if (!found.end.node && !found.end.original) found.end.wasSeenEmpty = true;
     return nodeAt(found);
   }
 
   /** Puts `node` where `found` ends, and makes the folders that are missing on the way. */
-  #put({ end, rest, spelling }: Found, node: Node): Node {
-    this.tree.version++;
+  #put({ end, rest, spelling }: Resolved, node: DraftNode): DraftNode {
+    this.overlay.version++;
     let entry = end;
     entry.name = spelling;
     for (const part of rest.filter((each) => each !== '.')) {
       entry.node = newNode('folder', { entry });
-      entry = this.tree.addEntry(entry.node, part);
+      entry = this.overlay.addEntry(entry.node, part);
     }
     node.entry = entry;
     entry.node = node;
     return node;
   }
 
-  #segmentsOf(node: Node): Segment[] {
+  *#receive(content: Content, options: PumpOptions, previous: Segment | undefined): Task<Segment> {
+    if (!isBytes(content) || this.#inMemory + content.length > MOST_IN_MEMORY)
+      return yield* this.#base.spool(content, options, previous);
+    this.#inMemory += content.length;
+    // A copy, since the caller may reuse the buffer once this call has ended.
+    return inMemory(Buffer.from(content));
+  }
+
+  #segmentsOf(node: DraftNode): Segment[] {
     const { origin, stats, content = [] } = node;
-    const keepsAll = origin !== undefined && stats && (!node.content || node.isAppend);
-    return keepsAll ? [fromFile(origin, this.tree.pathOf(node), stats.size), ...content] : content;
+    return keepsAll(node) ? [this.#base.segment(origin as string, Number(stats?.size)), ...content] : content;
   }
 
-  *#modeOf({ mode, stats, kind, origin }: Node): Task<number> {
-    const known = origin === '' ? yield* call('statExact', this.#around.root) : stats;
-    if (mode !== undefined || known) return mode ?? modeOf(known as NonNullable<typeof known>);
-    if (kind === 'symlink') return 0o777;
-    if (this.#newFolderMode === undefined) {
-      // Node can read the umask only by setting it, which would race with files that are being made.
-      const temp = this.#around.temp();
-      yield* call('mkdir', temp);
-      this.#newFolderMode = (yield* withCleanUp(call('lstat', temp), () => call('rmdir', temp)))?.mode ?? 0o755;
-    }
-    return this.#newFolderMode & (kind === 'folder' ? 0o2777 : 0o666);
+  *#modeOf({ mode, stats, kind, origin }: DraftNode): Task<number> {
+    if (mode !== undefined) return mode;
+    const known = origin === '' ? (yield* this.#base.lookUp('', true))?.stats : stats;
+    if (known) return modeOf(known);
+    return kind === 'symlink' ? 0o777 : (yield* this.#base.newFolderMode()) & (kind === 'folder' ? 0o7777 : 0o666);
   }
 
-  /** Finds out whether the file would come out as it is on disk, for then it is left alone. */
-  *#edited(node: Node, { checkAmbig }: EditOptions): Task<void> {
+  /** Finds out whether the file would come out as it is in the base, for then it is left alone. */
+  *#edited(node: DraftNode, { checkAmbig }: EditOptions): Task<void> {
     node.checkAmbig ||= checkAmbig;
     node.sameAs = undefined;
     const { content } = node;
@@ -280,11 +280,10 @@ export class Draft {
     if (!content || (old === node && node.isAppend) || old?.kind !== 'file' || !old.stats) return;
     const size = sizeOf(content);
     if (size !== Number(old.stats.size)) return;
-    const path = this.tree.pathOf(old);
     const digest = yield* digestSegments(content);
-    if ((old.seenDigest ?? knownVersion(path, old.stats)?.digest ?? digest) !== digest) return;
+    if ((old.seenDigest ?? digest) !== digest) return;
     if (old !== node && (yield* this.#modeOf(node)) !== modeOf(old.stats)) return;
-    const isSame = (yield* throttled(digestAt(path, size))) === digest;
+    const isSame = yield* this.#base.holds(old.origin as string, old.stats, digest);
     if (isSame && node.content === content && sizeOf(content) === size) node.sameAs = old;
   }
 }

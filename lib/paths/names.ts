@@ -10,6 +10,10 @@ export function parentOf(name: string): string {
   return name.slice(0, Math.max(0, name.lastIndexOf('/')));
 }
 
+export function lastPartOf(name: string): string {
+  return name.slice(name.lastIndexOf('/') + 1);
+}
+
 /** `name` and its folders, innermost first, without the root. */
 export function withParents(name: string): string[] {
   const names: string[] = [];

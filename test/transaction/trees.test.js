@@ -4,13 +4,13 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
+import { open } from '../store/support/open.js';
+import { backups, dropCommitMark, OWN_FILES } from '../store/support/state.js';
+import { exactStat, refusal, refuse, stateFiles, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, recordCalls } from '../support/seam.js';
-import { open } from './support/open.js';
-import { backups, dropCommitMark, OWN_FILES } from './support/state.js';
-import { exactStat, refusal, refuse, stateFiles, transact, tree } from './support/tree.js';
 
 /** Every entry with its mode, and its content or target. */
 function everything(root, folder = '') {
@@ -312,7 +312,7 @@ test('stores that are never closed hold no descriptor', async () => {
 test('unknown options are warned of, and bad values refused', async () => {
   const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
   const store = new FileStore(scratch(), { histroy: 2 });
-  await store.transaction((tr) => tr.remove('a', { recursiv: true }), { dryrun: true });
+  await store.transaction((tr) => tr.remove('a', { recursiv: true }), { nmae: 'n' });
   await Promise.all([
     store.rollback({ forse: true }),
     store.recover({ forse: true }),
@@ -320,7 +320,7 @@ test('unknown options are warned of, and bad values refused', async () => {
   ]);
   const hints = warn.mock.calls.map(([message]) => message.split(' ').at(-1));
   warn.mockRestore();
-  expect(hints).toEqual(["'history'", "'dryRun'", "'recursive'", "'force'", "'force'", "'timeout'"]);
+  expect(hints).toEqual(["'history'", "'name'", "'recursive'", "'force'", "'force'", "'timeout'"]);
   for (const options of [{ history: -1 }, { history: 1.5 }, { onConflict: 'keep' }]) {
     expect(() => new FileStore(store.root, options)).toThrow(/must be/);
   }

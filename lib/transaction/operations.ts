@@ -1,12 +1,30 @@
 // The operations of one transaction that are under way. None is lost: the commit waits for each, and one that failed
 // with no one listening fails the transaction.
 
-import { ExactFsError, messageOf } from '../../errors/errors.js';
-import { KeyedQueue } from '../../tasks/keyed-queue.js';
-import { timers } from '../../tasks/runtime.js';
-import { attempt, runSync, settle, type Task, unwrap } from '../../tasks/task.js';
-import { isWithin } from '../names.js';
-import { foldersOf } from './path-keys.js';
+import { normalize, sep } from 'node:path';
+import { ExactFsError, messageOf } from '../errors/errors.js';
+import { decodeName } from '../io/raw-names.js';
+import { folded, isWithin, withParents } from '../paths/names.js';
+import { KeyedQueue } from '../tasks/keyed-queue.js';
+import { isBytes, timers } from '../tasks/runtime.js';
+import { attempt, runSync, settle, type Task, unwrap } from '../tasks/task.js';
+
+/** The keys that order operations, the same for all spellings of a path. A bad path gets its error from the operation. */
+export function keysOf(...names: readonly unknown[]): string[] {
+  return names.map((name) => {
+    const text = isBytes(name) ? decodeName(Buffer.from(name)) : typeof name === 'string' ? name : '';
+    return folded(
+      normalize(text)
+        .replaceAll(sep, '/')
+        .replace(/^\.$|^\.?\/+|\/$/g, ''),
+    );
+  });
+}
+
+/** The keys of the folders that a key is in, with the root's. */
+function foldersOf(key: string): string[] {
+  return key === '' ? [] : [...withParents(key).slice(1), ''];
+}
 
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
 class Watched<T> extends Promise<T> {
@@ -35,7 +53,7 @@ class Watched<T> extends Promise<T> {
 }
 
 /** How the user's code is called, so that a `transaction` within it joins this one. */
-export interface Context {
+export interface BodyContext {
   /** `feeding`: the keys of the write whose source the callback starts to read. */
   inside<T>(callback: () => T, feeding?: readonly string[]): T;
   /** Those keys, for the code that is running now. */
@@ -52,12 +70,12 @@ export class Operations {
   #doom: { error: unknown } | undefined;
   #stopper: AbortController | undefined;
   #isOpen = true;
-  readonly #context: Context;
-  readonly inside: Context['inside'];
+  readonly #context: BodyContext;
+  readonly inside: BodyContext['inside'];
   /** For the error that a late operation gets. */
   ending: 'begun to commit' | 'committed' | 'aborted' | 'ended its dry run' = 'aborted';
 
-  constructor(isSync: boolean, context: Context, signal: AbortSignal | undefined) {
+  constructor(isSync: boolean, context: BodyContext, signal: AbortSignal | undefined) {
     this.#callersSignal = signal;
     this.isSync = isSync;
     this.#context = context;

@@ -1,25 +1,24 @@
 // A file's content inside a transaction: a list of segments, so that an append or a cut copies nothing until it must.
-import { ExactFsError, quote } from '../../errors/errors.js';
-import { ABSENT, tolerate } from '../../io/call.js';
-import { checkReadable, READ, readChunks, withFile } from '../../io/files.js';
-import { createHash, sha256 } from '../../io/hash.js';
-import type { Task } from '../../tasks/task.js';
+import { ExactFsError, quote } from '../errors/errors.js';
+import { checkReadable } from '../io/files.js';
+import { createHash } from '../io/hash.js';
+import type { Task } from '../tasks/task.js';
+
+/** It must not keep the bytes that it is given. */
+export type TakeBytes = (bytes: Uint8Array) => Task<void> | undefined;
 
 export type Segment = { readonly size: number } & (
   | { readonly from: 'memory'; readonly bytes: Uint8Array }
   | { readonly from: 'zeros' }
-  /** A temp file of the transaction, which is `full` bytes long. `digest` is of all of them. */
-  | { readonly from: 'spool'; readonly path: string; full: number; readonly digest?: string }
-  /** A file of the store, from byte `start`. */
-  | { readonly from: 'file'; readonly name: string; readonly path: string; readonly start: number }
+  /** The base has it. `pump` hands over its first `size` bytes, or throws. */
+  | { readonly from: 'base'; pump(take: TakeBytes, size: number): Task<void> }
 );
+
+/** The SHA-256 of segments for which it is known. */
+export const digests: WeakMap<Segment, string> = new WeakMap();
 
 export function inMemory(bytes: Uint8Array): Segment {
   return { from: 'memory', bytes, size: bytes.length };
-}
-
-export function fromFile(name: string, path: string, end: number | bigint, start = 0): Segment {
-  return { from: 'file', name, path, start, size: Number(end) - start };
 }
 
 export function sizeOf(segments: readonly Segment[]): number {
@@ -37,15 +36,16 @@ export function resized(segments: readonly Segment[], size: number): Segment[] {
   return left > 0 ? [...kept, { from: 'zeros', size: left }] : kept;
 }
 
-export function changedMeanwhile(name: string): ExactFsError {
-  const message = `${quote(name)} was changed by another program while the transaction was building on it, so nothing was committed; run the transaction again`;
-  return new ExactFsError('EXACTFS_CHANGED', message, { path: name });
+/** The message names only the first few; `paths` has all. */
+export function changedMeanwhile(...names: string[]): ExactFsError {
+  const more = names.length > 10 ? ` and ${names.length - 10} more` : '';
+  const subject = `${names.slice(0, 10).map(quote).join(', ')}${more} ${names.length > 1 ? 'were' : 'was'}`;
+  const message = `${subject} changed by another program while the transaction was building on ${names.length > 1 ? 'them' : 'it'}, so nothing was committed; run the transaction again`;
+  return new ExactFsError('EXACTFS_CHANGED', message, { path: names[0], paths: names });
 }
 
-type Take = (bytes: Uint8Array) => Task<void> | undefined;
-
 /** Hands over the bytes of `segments`. Neighbours in memory go together, so that many small appends are one write. */
-export function* pumpSegments(segments: readonly Segment[], take: Take): Task<void> {
+export function* pumpSegments(segments: readonly Segment[], take: TakeBytes): Task<void> {
   let run: Uint8Array[] = [];
   for (const [index, segment] of segments.entries()) {
     const { size } = segment;
@@ -57,11 +57,7 @@ export function* pumpSegments(segments: readonly Segment[], take: Take): Task<vo
     } else if (segment.from === 'zeros') {
       const zeros = Buffer.alloc(Math.min(size, 2 ** 20));
       for (let left = size; left > 0; left -= zeros.length) yield* take(zeros.subarray(0, left)) ?? [];
-    } else {
-      const [name, start] = segment.from === 'file' ? [segment.name, segment.start] : [segment.path, 0];
-      const reading = withFile(segment.path, READ, (fd) => readChunks(fd, take, start, start + size));
-      if ((yield* tolerate(ABSENT, reading)) !== size) throw changedMeanwhile(name);
-    }
+    } else yield* segment.pump(take, size);
   }
 }
 
@@ -77,17 +73,13 @@ export function* readSegments(name: string, segments: readonly Segment[]): Task<
   return whole;
 }
 
-const digests = new WeakMap<Segment, string>();
-
 export function* digestSegments(segments: readonly Segment[]): Task<string> {
   const only = segments.length === 1 ? segments[0] : undefined;
-  if (only?.from === 'spool' && only.size === only.full && only.digest) return only.digest;
-  if (only?.from === 'memory') {
-    const digest = digests.get(only) ?? sha256(only.bytes.subarray(0, only.size));
-    digests.set(only, digest);
-    return digest;
-  }
+  const known = only && digests.get(only);
+  if (known) return known;
   const hash = createHash();
   yield* pumpSegments(segments, (bytes) => void hash.update(bytes));
-  return hash.digest('hex');
+  const digest = hash.digest('hex');
+  if (only?.from === 'memory') digests.set(only, digest);
+  return digest;
 }

@@ -1,19 +1,17 @@
-import { checkMode } from '../../atomic/options.js';
-import { invalidArgument } from '../../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../../errors/unknown-options.js';
-import { naming } from '../../io/call.js';
-import { checkName, nameText } from '../../paths/inside.js';
-import { consuming, type Data, deferErrors, type SyncData, toContent } from '../../tasks/data.js';
-import { isBytes } from '../../tasks/runtime.js';
-import type { Task } from '../../tasks/task.js';
-import { checkSize } from '../../vfs/vfs-file.js';
-import type { Commit } from '../apply/commit/commit.js';
-import { type Change, changesOf } from '../changes.js';
+import { checkMode } from '../atomic/options.js';
+import { type Change, changesOf } from '../draft/changes.js';
 import type { Draft, EditOptions, EntryStats } from '../draft/draft.js';
 import { editsOf } from '../draft/edits.js';
+import { invalidArgument } from '../errors/errors.js';
+import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { naming } from '../io/call.js';
+import { checkName, nameText } from '../paths/inside.js';
+import { consuming, type Data, deferErrors, type SyncData, toContent } from '../tasks/data.js';
+import { isBytes } from '../tasks/runtime.js';
+import type { Task } from '../tasks/task.js';
+import { checkSize } from '../vfs/vfs-file.js';
 import { type FileGenerator, Hooks } from './hooks.js';
-import type { Operations } from './operations.js';
-import { keysOf } from './path-keys.js';
+import { keysOf, type Operations } from './operations.js';
 
 /** How one change in a transaction is made. */
 export interface ChangeOptions {
@@ -33,18 +31,26 @@ const KNOWN: Readonly<Record<string, Record<string, true>>> = {
   mkdir: { mode: true, recursive: true },
 };
 
+/** What a transaction needs from its store, beside the base of its draft. */
+export interface TransactionHost {
+  /** The default for every change. */
+  readonly checkAmbig: boolean;
+  /** Protects files that other code is about to change. */
+  backUp(names: readonly string[], operations: Operations): Task<void>;
+}
+
 /** No path has this key. Backups share the journal, so they run one at a time. */
 const JOURNAL = '\0';
 
 /** The keys that order an operation, and its work. */
-type Call<T> = readonly [readonly string[], Task<T>];
+type Operation<T> = readonly [readonly string[], Task<T>];
 
 function* withName<T>(given: string | Buffer, work: (name: string) => Task<T>): Task<T> {
   const name = nameText(given);
   return yield* naming(name, work(name));
 }
 
-function on<T>(name: string | Buffer, work: (name: string) => Task<T>, ...others: (string | Buffer)[]): Call<T> {
+function on<T>(name: string | Buffer, work: (name: string) => Task<T>, ...others: (string | Buffer)[]): Operation<T> {
   return [keysOf(name, ...others), withName(name, work)];
 }
 
@@ -66,16 +72,14 @@ export class Transaction {
   /** @internal */
   readonly hooks: Hooks;
   readonly #draft: Draft;
-  readonly #commit: Commit;
+  readonly #host: TransactionHost;
   readonly #operations: Operations;
-  readonly #checkAmbig: boolean;
 
   /** @internal */
-  constructor(draft: Draft, commit: Commit, operations: Operations, checkAmbig: boolean) {
+  constructor(draft: Draft, operations: Operations, host: TransactionHost) {
     this.#draft = draft;
-    this.#commit = commit;
+    this.#host = host;
     this.#operations = operations;
-    this.#checkAmbig = checkAmbig;
     this.hooks = new Hooks(operations);
   }
 
@@ -129,7 +133,7 @@ export class Transaction {
   /** The net effect of the operations so far, sorted by path. Await them first. Files given to `backup` are left out. */
   changes(): Change[] {
     this.#operations.checkIdle(keysOf('.'));
-    return changesOf(editsOf(this.#draft.tree.top, '').edits);
+    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
   }
 
   /** Replaces or creates a file, and its folders. `mode` is the exact mode to give it; by default the old file's is kept. */
@@ -255,55 +259,57 @@ export class Transaction {
     warnOfUnknownOptions(`tr.${call}`, options, KNOWN[call] ?? CHANGE_OPTIONS);
     const mode = checkMode(options?.mode);
     return {
-      checkAmbig: options?.checkAmbig ?? this.#checkAmbig,
+      checkAmbig: options?.checkAmbig ?? this.#host.checkAmbig,
       encoding: options?.encoding,
       mode: mode === false ? undefined : mode,
     };
   }
 
   /** The source of a write may look at the file that it replaces, and must not wait for that write. */
-  #look<T>(name: string | Buffer, work: (name: string) => Task<T>): Call<T> {
+  #look<T>(name: string | Buffer, work: (name: string) => Task<T>): Operation<T> {
     const [keys, task] = on(name, work);
     return [this.#operations.withoutFed(keys), task];
   }
 
   /** `names.map(tr.read, tr)` passes an index, which is no encoding. */
-  #read(name: string | Buffer, encoding: unknown): Call<string | Buffer | undefined> {
+  #read(name: string | Buffer, encoding: unknown): Operation<string | Buffer | undefined> {
     const wanted = (typeof encoding === 'string' ? encoding : undefined) as BufferEncoding | undefined;
     return this.#look(name, (path) => decoded(this.#draft.read(path), wanted));
   }
 
-  #startPut(data: Data, [keys, task]: Call<void>): Promise<void> {
+  #startPut(data: Data, [keys, task]: Operation<void>): Promise<void> {
     const start = (): Promise<void> => this.#operations.start(keys, task);
     if (typeof data === 'string' || isBytes(data) || !this.#operations.isOpen) return start();
     deferErrors(data);
     return this.#operations.inside(start, keys);
   }
 
-  #put(call: 'write' | 'append', name: string | Buffer, data: Data, given: AllOptions | undefined): Call<void> {
+  #put(call: 'write' | 'append', name: string | Buffer, data: Data, given: AllOptions | undefined): Operation<void> {
     const [keys, task] = on(name, (path) => {
       const options = this.#options(call, given);
-      return this.#draft.write(path, toContent(data, options.encoding), options, call === 'append');
+      const content = toContent(data, options.encoding);
+      const signal = isBytes(content) ? undefined : this.#operations.signal;
+      return this.#draft.write(path, content, { ...options, signal }, call === 'append');
     });
     return [keys, consuming(data, task)];
   }
 
-  #truncate(name: string | Buffer, size: number, options: ChangeOptions | undefined): Call<void> {
+  #truncate(name: string | Buffer, size: number, options: ChangeOptions | undefined): Operation<void> {
     return on(name, (path) => {
       checkSize('size', size);
       return this.#draft.truncate(path, size, this.#options('truncate', options));
     });
   }
 
-  #remove(name: string | Buffer, options: AllOptions | undefined): Call<void> {
+  #remove(name: string | Buffer, options: AllOptions | undefined): Operation<void> {
     return on(name, (path) => this.#draft.remove(path, options?.recursive === true, this.#options('remove', options)));
   }
 
-  #rename(from: string | Buffer, to: string | Buffer, options: ChangeOptions | undefined): Call<void> {
+  #rename(from: string | Buffer, to: string | Buffer, options: ChangeOptions | undefined): Operation<void> {
     return on(from, (path) => this.#draft.rename(path, nameText(to), this.#options('rename', options)), to);
   }
 
-  #symlink(target: string | Buffer, name: string | Buffer): Call<void> {
+  #symlink(target: string | Buffer, name: string | Buffer): Operation<void> {
     return on(name, (path) => {
       const text = nameText(target);
       if (text === '' || text.includes('\0'))
@@ -312,7 +318,7 @@ export class Transaction {
     });
   }
 
-  #chmod(name: string | Buffer, mode: number): Call<void> {
+  #chmod(name: string | Buffer, mode: number): Operation<void> {
     return on(name, (path) => {
       const checked = checkMode(mode);
       if (typeof checked !== 'number') throw invalidArgument('mode', 'a file mode such as 0o644', mode);
@@ -321,7 +327,6 @@ export class Transaction {
   }
 
   *#backUp(names: readonly (string | Buffer)[]): Task<void> {
-    const files = yield* this.#commit.external.find(names.map(nameText));
-    yield* this.#operations.vital('a backup', this.#commit.protect(files));
+    yield* this.#host.backUp(names.map(nameText), this.#operations);
   }
 }

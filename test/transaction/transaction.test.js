@@ -3,11 +3,11 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
+import { open } from '../store/support/open.js';
+import { OWN_FILES } from '../store/support/state.js';
+import { refusal, refuse, stateFiles, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { scratch } from '../support/scratch.js';
-import { open } from './support/open.js';
-import { OWN_FILES } from './support/state.js';
-import { refusal, refuse, stateFiles, transact, tree } from './support/tree.js';
 
 describe.each(modes)('$name', ({ sync, call }) => {
   const run = (store, ...steps) => transact(store, sync, steps);

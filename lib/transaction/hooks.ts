@@ -1,7 +1,7 @@
 // What a transaction runs before it commits: file generators, and then validators.
-import { checkFunction, ExactFsError, invalidArgument } from '../../errors/errors.js';
-import { type Chunk, type Data, toBytes } from '../../tasks/data.js';
-import { settle, type Task } from '../../tasks/task.js';
+import { checkFunction, ExactFsError, invalidArgument } from '../errors/errors.js';
+import { type Chunk, type Data, toBytes } from '../tasks/data.js';
+import { settle, type Task } from '../tasks/task.js';
 import type { Operations } from './operations.js';
 
 /** One of the files of a file generator. */
@@ -13,7 +13,7 @@ export interface GeneratedFile {
 /** It writes to `files`, or returns the content: for several names, an array in their order. */
 export type FileGenerator = (...files: GeneratedFile[]) => unknown;
 
-interface Generator {
+interface GeneratorJob {
   readonly names: readonly string[];
   readonly generate: FileGenerator;
   readonly encoding: BufferEncoding | undefined;
@@ -24,7 +24,7 @@ export class Hooks {
   readonly afterCommit: (() => unknown)[] = [];
   readonly afterAbort: (() => unknown)[] = [];
   readonly validators: (() => unknown)[] = [];
-  readonly #generators = new Map<string, Generator>();
+  readonly #generators = new Map<string, GeneratorJob>();
   readonly #operations: Operations;
 
   constructor(operations: Operations) {
@@ -37,7 +37,7 @@ export class Hooks {
     list.push(callback);
   }
 
-  addGenerator(id: string, generator: Generator): void {
+  addGenerator(id: string, generator: GeneratorJob): void {
     checkFunction('the generator', generator.generate);
     this.#generators.set(id, generator);
   }
@@ -60,7 +60,7 @@ export class Hooks {
     }
   }
 
-  *#generate({ names, generate, encoding, write }: Generator): Task<void> {
+  *#generate({ names, generate, encoding, write }: GeneratorJob): Task<void> {
     const written = names.map((): Uint8Array[] => []);
     const files = written.map((chunks) => ({
       write: (chunk: Chunk): void => void chunks.push(Buffer.from(toBytes(chunk, encoding))),

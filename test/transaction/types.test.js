@@ -4,6 +4,6 @@ import { projectRoot } from '../support/processes.js';
 
 test('transactionSync takes the body of a generic wrapper, and no async one', () => {
   const options = '--ignoreConfig --noEmit --strict --skipLibCheck --target es2022 --module nodenext --types node';
-  const args = ['node_modules/typescript/bin/tsc', ...options.split(' '), 'test/store/types.ts'];
+  const args = ['node_modules/typescript/bin/tsc', ...options.split(' '), 'test/transaction/types.ts'];
   expect(() => execFileSync(process.execPath, args, { cwd: projectRoot, stdio: 'inherit' })).not.toThrow();
 });
