@@ -13,7 +13,7 @@ import { host } from './system.js';
 export type PathLike = string | Buffer | URL;
 
 /** What Linux allows. */
-const MOST_LINKS = 40;
+export const MOST_LINKS = 40;
 const FOR_THE_OS = /(^|\/)\.\.(\/|$)|\/\.?$/;
 const UNTIDY = /\/\.?\//;
 

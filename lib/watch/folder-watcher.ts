@@ -9,7 +9,7 @@ export interface FolderEvents {
   /** Something happened to `name` in `folder`. What happens to the folder itself comes under its own last name. */
   onEvent(folder: string, name: string): void;
   /** Something happened, but the system did not say what, or a watch has failed. */
-  onLoss(): void;
+  onLoss(folder: string): void;
   /** Whether the watches keep the process alive. Default: `true`. */
   persistent?: boolean;
 }
@@ -42,7 +42,7 @@ export class FolderWatcher {
     handle.on('error', () => {
       if (this.#handles.get(folder) !== handle) return;
       this.remove(folder);
-      this.#events.onLoss();
+      this.#events.onLoss(folder);
     });
     // Only now, so that a folder which is still the same is never without a watch.
     this.#handles.get(folder)?.close();
@@ -64,7 +64,7 @@ export class FolderWatcher {
     if (this.#isClosed) return;
     // Windows gives the whole path of a watched folder that was removed, over and over until the watch is closed.
     if (name !== undefined && isAbsolute(name)) this.remove(folder);
-    if (name === undefined) this.#events.onLoss();
+    if (name === undefined) this.#events.onLoss(folder);
     else this.#events.onEvent(folder, basename(name));
   }
 }

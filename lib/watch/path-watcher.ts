@@ -1,20 +1,23 @@
 // Hints that a path may lead to other content than before: its file changed, or a link or a folder on the way did.
-import { basename, dirname, isAbsolute, parse, sep } from 'node:path';
+import { dirname, isAbsolute, parse, sep } from 'node:path';
 import { call } from '../io/call.js';
-import { child } from '../io/paths.js';
+import { child, MOST_LINKS } from '../io/paths.js';
 import { attempt, type Task } from '../tasks/task.js';
-import { FolderWatcher } from './folder-watcher.js';
+import { fold, sharedWatches } from './shared-watches.js';
 
-const MOST_LINKS = 40;
+/** A folded name that matters in a real folder, and which folder that was. */
+interface Waypoint {
+  readonly folder: string;
+  readonly identity: string;
+  readonly name: string;
+  /** That of the watch which reports it. */
+  serial?: number;
+}
 
-/** By real folder: which folder that was, and the names in it that matter, folded as the filesystem may fold them. */
-type Entries = Map<string, { readonly identity: string | undefined; readonly names: Set<string> }>;
-
-const fold = (name: string): string => name.normalize().toLowerCase();
 const namesIn = (path: string): string[] => path.slice(parse(path).root.length).split(sep);
 
 /** Walks `path` as the kernel does, and notes each symlink and the entry where the walk ends, present or not. */
-function* trace(path: string, entries: Entries): Task<void> {
+function* trace(path: string, waypoints: Map<string, Waypoint>): Task<void> {
   let folder = parse(path).root;
   const names = namesIn(path);
   const identities = new Map<string, string>();
@@ -22,16 +25,16 @@ function* trace(path: string, entries: Entries): Task<void> {
     const name = names.shift() as string;
     if (name === '..') folder = dirname(folder);
     if (name === '..' || name === '.' || name === '') continue;
-    const found = yield* attempt(call('lstat', child(folder, name)));
+    const next = child(folder, name);
+    const found = yield* attempt(call('lstat', next));
     const stats = found.ok ? found.value : undefined;
     if (stats?.isDirectory() && names.length > 0) {
-      folder = child(folder, name);
+      folder = next;
       identities.set(folder, `${stats.dev} ${stats.ino}`);
       continue;
     }
-    if (!entries.has(folder)) entries.set(folder, { identity: identities.get(folder), names: new Set() });
-    entries.get(folder)?.names.add(fold(name));
-    const target = stats?.isSymbolicLink() ? yield* attempt(call('readlink', child(folder, name))) : undefined;
+    waypoints.set(child(folder, fold(name)), { folder, identity: identities.get(folder) ?? 'root', name: fold(name) });
+    const target = stats?.isSymbolicLink() ? yield* attempt(call('readlink', next)) : undefined;
     if (!target?.ok) return;
     links++;
     if (isAbsolute(target.value)) folder = parse(target.value).root;
@@ -41,47 +44,38 @@ function* trace(path: string, entries: Entries): Task<void> {
 
 /** Calls `onHint` when one of the paths may have changed. Some changes give no event, so its owner must poll as well. */
 export class PathWatcher {
-  readonly #watcher: FolderWatcher;
-  #entries: Entries = new Map();
-  /** Set when another folder may have taken the place of a watched one, and even its inode number. */
-  #mustRenew = false;
+  readonly #onHint: () => void;
+  #waypoints = new Map<string, Waypoint>();
+  #isClosed = false;
 
   /** It never keeps the process alive. */
   constructor(onHint: () => void) {
-    const renew = (): void => {
-      this.#mustRenew = true;
-      onHint();
-    };
-    this.#watcher = new FolderWatcher({
-      persistent: false,
-      onLoss: renew,
-      onEvent: (folder, name) => {
-        if (name === basename(folder)) renew();
-        else if (this.#entries.get(folder)?.names.has(fold(name))) onHint();
-      },
-    });
+    this.#onHint = onHint;
   }
 
   /** Moves the watches to where the absolute `paths` lead now. Gives `true` if any is new, and so has missed events. */
   *follow(paths: Iterable<string>): Task<boolean> {
-    const entries: Entries = new Map();
-    for (const path of paths) yield* trace(path, entries);
-    const before = this.#entries;
-    const renewsAll = this.#mustRenew;
-    this.#entries = entries;
-    this.#mustRenew = false;
-    for (const folder of before.keys()) if (!entries.has(folder)) this.#watcher.remove(folder);
-    let isAnyNew = false;
-    for (const [folder, { identity, names }] of entries) {
-      const known = renewsAll ? undefined : before.get(folder);
-      const isWatched = known !== undefined && known.identity === identity;
-      if (!isWatched) this.#watcher.add(folder);
-      isAnyNew ||= !isWatched || [...names].some((name) => !known.names.has(name));
-    }
-    return isAnyNew;
+    const waypoints = new Map<string, Waypoint>();
+    for (const path of paths) yield* trace(path, waypoints);
+    return !this.#isClosed && this.#moveTo(waypoints);
   }
 
   close(): void {
-    this.#watcher.close();
+    this.#isClosed = true;
+    this.#moveTo(new Map());
+  }
+
+  /** Adds before it removes, so that a folder which still matters is never without a watch. */
+  #moveTo(waypoints: Map<string, Waypoint>): boolean {
+    let isAnyNew = false;
+    for (const [path, point] of waypoints) {
+      point.serial = sharedWatches().add(point.folder, point.identity, point.name, this.#onHint);
+      isAnyNew ||= point.serial !== this.#waypoints.get(path)?.serial;
+    }
+    for (const [path, { folder, name }] of this.#waypoints) {
+      if (!waypoints.has(path)) sharedWatches().remove(folder, name, this.#onHint);
+    }
+    this.#waypoints = waypoints;
+    return isAnyNew;
   }
 }

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { host } from '../../lib/io/system.ts';
-import { FolderWatcher } from '../../lib/watch/index.ts';
+import { FolderWatcher } from '../../lib/watch/folder-watcher.ts';
 import { scratch } from '../support/scratch.js';
 import { override } from '../support/seam.js';
 

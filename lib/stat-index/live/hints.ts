@@ -1,7 +1,7 @@
 // Where there is no exact account of changes, events still tell when a scan is likely to find one.
 import { child } from '../../io/paths.js';
 import { host } from '../../io/system.js';
-import { FolderWatcher } from '../../watch/index.js';
+import { FolderWatcher } from '../../watch/folder-watcher.js';
 import type { Tree } from '../scan/tree.js';
 
 /** Watches may be what has run out, so the folders beyond these are left to the next poll. */
