@@ -42,3 +42,18 @@ export async function setKeys(t, name) {
   const settings = t.use(configFile('s', { fsync: false }));
   for (let n = 0; n < 15; n++) await settings.update(set({ [name + n]: n }));
 }
+
+test("an update in the middle of another program's save keeps that program's settings", async (t) => {
+  t.files({ s: '{ "a": 1 }' });
+  const saver = t.start(saveSlowly);
+  while (t.text('s') === '{ "a": 1 }') await new Promise((resolve) => setTimeout(resolve, 2));
+  assert.deepEqual(await t.use(configFile('s')).update(set({ b: 3 })), { a: 2, b: 3 });
+  await saver.result();
+});
+
+export async function saveSlowly() {
+  const fd = fs.openSync('s', 'w');
+  await new Promise((resolve) => setTimeout(resolve, 300));
+  fs.writeSync(fd, '{ "a": 2 }');
+  fs.closeSync(fd);
+}

@@ -33,12 +33,10 @@ export function cachedFile<T>(
   options: CacheOptions = {},
 ): WatchableFile<T> {
   checkFunction('the loader', load);
-  checkCacheOptions('cachedFile', options);
+  const chosen = checkCacheOptions('cachedFile', options);
   const list = [paths].flat().map((path) => absolute(toPath(path)));
   if (list.length === 0) throw invalidArgument('paths', 'at least one path', paths);
-  const value = new CachedValue(list, (run) => load(...(list.map((path) => run.file(path)) as [SourceFile])), {
-    validate: options.validate,
-  });
+  const value = new CachedValue(list, (run) => load(...(list.map((path) => run.file(path)) as [SourceFile])), chosen);
   return {
     get: () => value.get(),
     getSync: () => value.getSync(),

@@ -1,13 +1,12 @@
 // One cached value, and when to load it again.
 import type { Channel } from 'node:diagnostics_channel';
-import { invalidArgument } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkReadOptions, type OptionRules, oneOf } from '../errors/options.js';
 import { isInside } from '../io/paths.js';
 import { channel, type TransactionEvent } from '../stat/channels.js';
 import { waitFor } from '../tasks/concurrent.js';
 import {
   attempt,
-  isSync,
+  inSyncTask,
   isThenable,
   type Outcome,
   runAsync,
@@ -42,7 +41,7 @@ export type CacheEvent = { readonly paths: readonly string[] } & (
 );
 
 /** What one load gave. */
-export interface Entry<T> {
+export interface Loaded<T> {
   /** The value is a promise if the loader is async. */
   readonly outcome: Outcome<T>;
   /** When the load began, by the count of `CachedValue.#clock`. */
@@ -52,14 +51,10 @@ export interface Entry<T> {
 
 /** A loader that asks for its own value may not be waiting for it, so the call fails only if it has not ended by then. */
 const CYCLE_TIMEOUT = 500;
-const CACHE_OPTIONS: OptionNames<CacheOptions> = { validate: true };
+const CACHE_OPTIONS: OptionRules<CacheOptions> = { validate: oneOf('always', 'manual') };
 
-export function checkCacheOptions(caller: string, options: CacheOptions): void {
-  warnOfUnknownOptions(caller, options, CACHE_OPTIONS);
-  const { validate } = options;
-  if (validate !== undefined && validate !== 'always' && validate !== 'manual') {
-    throw invalidArgument('validate', "'always' or 'manual'", validate);
-  }
+export function checkCacheOptions(caller: string, options: CacheOptions | undefined): CacheOptions {
+  return { validate: checkReadOptions(caller, options, CACHE_OPTIONS).validate };
 }
 
 function* runLoader<T>(load: Load, paths: readonly string[], loader: (load: Load) => T): Task<T> {
@@ -79,13 +74,13 @@ export class CachedValue<T> {
   readonly #loader: (load: Load) => T;
   readonly #isManual: boolean;
   readonly #events: Channel = channel('exactfs:cache');
-  #entry: Entry<T> | undefined;
+  #entry: Loaded<T> | undefined;
   /** Counts calls, loads and invalidations, to tell which came first. */
   #clock = 0;
   #invalidated = 0;
   #validated = 0;
   /** Settles when the async load that is reading its files has called its loader. */
-  #starting: Promise<Entry<T>> | undefined;
+  #starting: Promise<Loaded<T>> | undefined;
 
   constructor(paths: readonly string[], loader: (load: Load) => T, options: CacheOptions & { sizeLimit?: number }) {
     this.paths = paths;
@@ -126,7 +121,7 @@ export class CachedValue<T> {
   }
 
   /** The hot path. Gives the entry if one synchronous stat of each file shows it to be fresh. */
-  entryAtRest(): Entry<T> | undefined {
+  entryAtRest(): Loaded<T> | undefined {
     const entry = this.#entry;
     if (!entry || entry.load.isRunning || entry.load.expiry) return undefined;
     if (this.#needsCheck()) {
@@ -137,7 +132,7 @@ export class CachedValue<T> {
   }
 
   /** Gives an entry that has seen every write before this call. A load's failure is in the entry, not thrown. */
-  *freshEntry(user?: Load): Task<Entry<T>> {
+  *freshEntry(user?: Load): Task<Loaded<T>> {
     const called = ++this.#clock;
     for (;;) {
       const entry = this.#entry;
@@ -154,7 +149,7 @@ export class CachedValue<T> {
           return this.#hit(entry);
         }
       }
-      if (yield* isSync()) return yield* this.#load(miss as Miss, user);
+      if (inSyncTask()) return yield* this.#load(miss as Miss, user);
       if (!this.#starting) return yield* settle(this.#share(miss as Miss));
       yield* settle(this.#starting);
     }
@@ -178,25 +173,25 @@ export class CachedValue<T> {
     return !this.#isManual || this.#validated < this.#invalidated;
   }
 
-  #hit(entry: Entry<T>): Entry<T> {
+  #hit(entry: Loaded<T>): Loaded<T> {
     if (this.#events.hasSubscribers) this.#events.publish({ outcome: 'hit', paths: this.paths } satisfies CacheEvent);
     return entry;
   }
 
-  #share(miss: Miss): Promise<Entry<T>> {
+  #share(miss: Miss): Promise<Loaded<T>> {
     this.#starting = runAsync(this.#load(miss)).finally(() => {
       this.#starting = undefined;
     });
     return this.#starting;
   }
 
-  *#load(miss: Miss, user?: Load): Task<Entry<T>> {
+  *#load(miss: Miss, user?: Load): Task<Loaded<T>> {
     this.#events.publish({ outcome: 'miss', paths: this.paths, ...miss } satisfies CacheEvent);
     this.#entry = undefined;
     const began = ++this.#clock;
     const load = new Load(this, user);
     // While an async load reads its files, a sync access may load something newer.
-    const newer = (): Entry<T> | undefined => ((this.#entry?.began ?? 0) > began ? this.#entry : undefined);
+    const newer = (): Loaded<T> | undefined => ((this.#entry?.began ?? 0) > began ? this.#entry : undefined);
     let outcome = yield* attempt(runLoader(load, this.paths, () => (newer() ? (undefined as T) : this.#loader(load))));
     const result = outcome.ok ? outcome.value : undefined;
     if (isThenable(result)) outcome = { ok: true, value: runAsync(finishLater(result, load)) as T };

@@ -96,9 +96,8 @@ export function FileCache<This = any>(
 ): FileCacheDecorator<This> {
   const last = paths.at(-1);
   const hasOptions = typeof last === 'object' && last !== null && !isPathLike(last) && !Array.isArray(last);
-  const options = hasOptions ? (last as CacheOptions) : {};
+  const options = checkCacheOptions('FileCache', hasOptions ? (last as CacheOptions) : undefined);
   const list = (hasOptions ? paths.slice(0, -1) : paths).flat() as CachePath<never>[];
-  checkCacheOptions('FileCache', options);
   if (list.length === 0) throw invalidArgument('FileCache', 'given at least one path', undefined);
   for (const path of list) if (typeof path !== 'function') toPath(path);
   return ((target: Getter, context: ClassGetterDecoratorContext | string | symbol, descriptor?: PropertyDescriptor) => {

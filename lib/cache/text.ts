@@ -1,6 +1,6 @@
 // From a file's bytes to its text, however an editor saved it.
 import { ExactFsError, invalidArgument, quote } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkReadOptions, type OptionRules } from '../errors/options.js';
 import { type PathLike, toPath } from '../io/paths.js';
 import { textDecoder } from '../tasks/runtime.js';
 
@@ -20,7 +20,7 @@ export interface Decoded {
   readonly hasBom: boolean;
 }
 
-const TEXT_OPTIONS: OptionNames<TextOptions> = { encoding: true };
+const TEXT_OPTIONS: OptionRules<TextOptions> = { encoding: true };
 
 /** The standard name of `encoding`. */
 export function checkEncoding(encoding: string | undefined): string {
@@ -98,7 +98,6 @@ export function withLineFeeds(text: string): string {
  * the line.
  */
 export function decodeText(bytes: Uint8Array, path: PathLike, options?: TextOptions | string): string {
-  warnOfUnknownOptions('text', options, TEXT_OPTIONS);
-  const encoding = checkEncoding(typeof options === 'string' ? options : options?.encoding);
+  const encoding = checkEncoding(checkReadOptions<TextOptions>('text', options, TEXT_OPTIONS).encoding);
   return withLineFeeds(decode(bytes, typeof path === 'string' ? path : toPath(path), encoding).text);
 }

@@ -1,13 +1,15 @@
 // Telling a listener of each new version of a cached value. Events only say when to look; the cache's own check decides.
-import { checkFunction, invalidArgument, messageOf, printable, quote } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkFunction, messageOf, quote } from '../errors/errors.js';
+import { aFunction, aSignal, checkReadOptions, type OptionRules, rule } from '../errors/options.js';
+import { type Report, reporter } from '../errors/report.js';
 import { sha256 } from '../io/hash.js';
 import { clock } from '../io/system.js';
-import { checkSignal, whenAborted } from '../tasks/concurrent.js';
+import { whenAborted } from '../tasks/concurrent.js';
 import { timers } from '../tasks/runtime.js';
 import { attempt, type Outcome, runAsync, settle, type Task, unwrap } from '../tasks/task.js';
-import { PathWatcher } from '../watch/index.js';
-import type { CachedValue, Entry } from './cached-value.js';
+import { PathWatcher } from '../watch/path-watcher.js';
+import type { CachedValue, Loaded } from './cached-value.js';
+import { BEING_SAVED, emptinessOf } from './empty-files.js';
 
 /** How a value is watched. */
 export interface WatchOptions {
@@ -21,36 +23,41 @@ export interface WatchOptions {
   persistent?: boolean;
 }
 
-const WATCH_OPTIONS: OptionNames<WatchOptions> = { onError: true, signal: true, pollInterval: true, persistent: true };
+const WATCH_OPTIONS: OptionRules<WatchOptions> = {
+  onError: aFunction,
+  signal: aSignal,
+  pollInterval: rule('a number of milliseconds above 0', (value) => typeof value === 'number' && value > 0),
+  persistent: true,
+};
 /** One save gives several events. */
 const AFTER_EVENT = 10;
-/** A file that has become empty or is gone is most likely being saved, so that is believed only after this time. */
+/** An editor may move a file away before it writes the new one, so a file is believed gone only after this time. */
 const SAVE_DELAY = 100;
 
-function* resultOf<T>({ outcome }: Entry<T>): Task<Awaited<T>> {
+function* resultOf<T>({ outcome }: Loaded<T>): Task<Awaited<T>> {
   return (yield* settle(unwrap(outcome))) as Awaited<T>;
 }
 
 /** What the listener, or `onError`, is told. */
-interface Report<T> {
-  readonly entry: Entry<T>;
+interface News<T> {
+  readonly entry: Loaded<T>;
   readonly result: Outcome<Awaited<T>>;
   /** Equal for two loads of the same content. `undefined` if a file changed under the loader. */
   readonly version: string | undefined;
 }
 
-function versionOf({ load }: Entry<unknown>, result: Outcome<unknown>): string | undefined {
+function versionOf({ load }: Loaded<unknown>, result: Outcome<unknown>): string | undefined {
   if (load.expiry?.reason === 'raced' && load.expiry.path) return undefined;
   const digests = [...load.files].map(([path, dependency]) => `${path}\0${dependency?.digest}`).sort();
   return [result.ok ? load.expiry?.reason === 'raced' : messageOf(result.error), ...digests].join('\0');
 }
 
-/** Whether a file that had content for `before` has none for `after`. */
-function hasLostContent(before: Entry<unknown>, after: Entry<unknown>): boolean {
-  const blank = [undefined, sha256('')];
-  return [...after.load.files].some(
-    ([path, now]) => blank.includes(now?.digest) && !blank.includes(before.load.files.get(path)?.digest),
-  );
+/** The files that had content for `before` and have this `digest` for `after`. */
+function lostTo(digest: string | undefined, before: Loaded<unknown>, after: Loaded<unknown>): string[] {
+  const hadContent = (path: string): boolean => ![undefined, sha256('')].includes(before.load.files.get(path)?.digest);
+  return [...after.load.files]
+    .filter(([path, now]) => now?.digest === digest && hadContent(path))
+    .map(([path]) => path);
 }
 
 class Watch<T> {
@@ -58,6 +65,7 @@ class Watch<T> {
   readonly #listener: (value: Awaited<T>) => unknown;
   readonly #options: WatchOptions;
   readonly #isSame: ((a: Awaited<T>, b: Awaited<T>) => boolean) | undefined;
+  readonly #complain: Report;
   readonly #watcher = new PathWatcher(() => this.#checkIn(AFTER_EVENT));
   readonly #forgetSignal: (() => void) | undefined;
   #timer: NodeJS.Timeout | undefined;
@@ -67,10 +75,10 @@ class Watch<T> {
   #isTelling = false;
   #isStopped = false;
   /** The entry of the last check, whose loader may still be running. */
-  #awaited: Entry<T> | undefined;
-  #newest: Report<T> | undefined;
-  #told: Report<T> | undefined;
-  #blankSince: number | undefined;
+  #awaited: Loaded<T> | undefined;
+  #newest: News<T> | undefined;
+  #told: News<T> | undefined;
+  #goneSince: number | undefined;
 
   constructor(
     value: CachedValue<T>,
@@ -82,6 +90,7 @@ class Watch<T> {
     this.#listener = listener;
     this.#options = options;
     this.#isSame = isSame;
+    this.#complain = reporter(`while watching ${quote(value.paths[0] ?? '')}`, options.onError);
     this.#forgetSignal = options.signal ? whenAborted(options.signal, this.stop) : undefined;
     this.#checkIn(0);
   }
@@ -126,23 +135,35 @@ class Watch<T> {
     this.#setTimer();
   }
 
-  *#receive(entry: Entry<T>): Task<void> {
+  *#receive(entry: Loaded<T>): Task<void> {
     const fileCount = entry.load.files.size;
     const result = yield* attempt(resultOf(entry));
+    const isSaving = (!result.ok && result.error === BEING_SAVED) || (yield* this.#isBeingSaved(entry));
     if (entry.began < (this.#newest?.entry.began ?? 0)) return;
     // Files that an async loader has included since the check are not watched yet.
     if (entry.load.files.size > fileCount) this.#checkIn(0);
-    if (this.#newest && hasLostContent(this.#newest.entry, entry)) {
-      this.#blankSince ??= clock.monotonic();
-      const left = this.#blankSince + SAVE_DELAY - clock.monotonic();
-      if (left > 0) {
-        this.#awaited = undefined;
-        return this.#checkIn(left);
-      }
+    if (isSaving) {
+      this.#awaited = undefined;
+      return this.#checkIn(SAVE_DELAY);
     }
-    this.#blankSince = undefined;
+    this.#goneSince = undefined;
     this.#newest = { entry, result, version: versionOf(entry, result) };
     if (!this.#isTelling) yield* this.#tell();
+  }
+
+  /** Whether `entry` shows the middle of another program's save, which is no news. */
+  *#isBeingSaved(entry: Loaded<T>): Task<boolean> {
+    const before = this.#newest?.entry;
+    if (!before) return false;
+    if (lostTo(undefined, before, entry).length > 0) {
+      this.#goneSince ??= clock.monotonic();
+      if (clock.monotonic() - this.#goneSince < SAVE_DELAY) return true;
+    }
+    for (const path of lostTo(sha256(''), before, entry)) {
+      const emptiness = yield* attempt(emptinessOf(path, true));
+      if (emptiness.ok && emptiness.value !== 'lasting') return true;
+    }
+    return false;
   }
 
   /** An async listener is not called again until it has finished, so the last to finish has the newest value. */
@@ -161,33 +182,17 @@ class Watch<T> {
     }
     this.#isTelling = false;
   }
-
-  #complain(error: unknown): void {
-    const warn = (cause: unknown): void =>
-      process.emitWarning(`while watching ${quote(this.#value.paths[0] ?? '')}: ${printable(messageOf(cause))}`, {
-        type: 'ExactFsWarning',
-      });
-    const { onError = warn } = this.#options;
-    new Promise((resolve) => resolve(onError(error as Error))).catch(warn);
-  }
 }
 
 /** Starts a watch, and gives the function that stops it. `isSame` holds back a value that is no news to the listener. */
 export function watchValue<T>(
   value: CachedValue<T>,
   listener: (value: Awaited<T>) => unknown,
-  options: WatchOptions = {},
+  options: WatchOptions | undefined,
   isSame?: (a: Awaited<T>, b: Awaited<T>) => boolean,
 ): () => void {
   checkFunction('the listener', listener);
-  if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
-  warnOfUnknownOptions('watch', options, WATCH_OPTIONS);
-  const { onError, signal, pollInterval, persistent } = options;
-  if (onError !== undefined) checkFunction('onError', onError);
-  checkSignal(signal);
-  if (pollInterval !== undefined && !(typeof pollInterval === 'number' && pollInterval > 0)) {
-    throw invalidArgument('pollInterval', 'a number of milliseconds above 0', pollInterval);
-  }
+  const { onError, signal, pollInterval, persistent } = checkReadOptions('watch', options, WATCH_OPTIONS);
   if (signal?.aborted) return () => {};
   return new Watch(value, listener, { onError, signal, pollInterval, persistent }, isSame).stop;
 }

@@ -1,13 +1,17 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { CachedValue } from '../cache/cached-value.js';
 import { checkSize } from '../cache/dependency.js';
+import { BEING_SAVED, emptinessOf } from '../cache/empty-files.js';
 import { watchValue } from '../cache/watch.js';
-import { checkFunction, invalidArgument } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkFunction, ExactFsError, quote } from '../errors/errors.js';
+import { checkOptions } from '../errors/options.js';
 import { call } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
+import { clock } from '../io/system.js';
 import { UPDATE_OPTIONS, type UpdateOptions, updating } from '../lock/update/update-file.js';
-import { attempt, isSync, isThenable, runAsync, runSync, settle, type Task } from '../tasks/task.js';
+import { DEFAULT_TIMEOUT } from '../lock/wait/contender.js';
+import { sleep } from '../tasks/concurrent.js';
+import { attempt, inSyncTask, isThenable, runAsync, runSync, settle, type Task } from '../tasks/task.js';
 import { LARGEST_FILE, Settings } from './settings.js';
 import type { ConfigFile, ConfigOptions, ConfigUpdateOptions, Defaults, Editable, SchemaDraft } from './types.js';
 import { isSame, type Plain } from './values.js';
@@ -15,12 +19,35 @@ import { isSame, type Plain } from './values.js';
 /** A loop of `await get()` must let timers and I/O run, so every so many calls go through the thread pool. */
 const MOST_QUICK_GETS = 256;
 
-/** Checks the names of `options`, and gives those that are for `updateFile`. */
-function updateOptionsIn(caller: string, options: unknown, others: Record<string, true> = {}): UpdateOptions {
-  if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
+/** Milliseconds between looks at a file that is being saved. */
+const SAVE_POLL = 20;
+
+/** Checks `given`, and gives those of them that are for `updateFile`. */
+function updateOptionsIn(caller: string, given: object | undefined, others: Record<string, true> = {}): UpdateOptions {
   const { encoding, flag, mkdir, skipUnchanged, ...known } = UPDATE_OPTIONS;
-  warnOfUnknownOptions(caller, options, { ...known, ...others });
+  const options = checkOptions(caller, given, { ...known, ...others });
   return Object.fromEntries(Object.entries(options).filter(([name, value]) => name in known && value !== undefined));
+}
+
+/** Throws the error of a load, unless it only says to look again soon. */
+function pauseForSave(error: unknown): Task<void> {
+  if (error !== BEING_SAVED) throw error;
+  return sleep(SAVE_POLL);
+}
+
+/** Waits while an empty file may be another program's save. Gives whether it has stayed empty. */
+function* staysEmpty(path: string, { timeout = DEFAULT_TIMEOUT, signal }: UpdateOptions): Task<boolean> {
+  const deadline = clock.monotonic() + timeout;
+  for (;;) {
+    const emptiness = yield* emptinessOf(path, true);
+    if (emptiness !== 'saving') return emptiness === 'lasting';
+    signal?.throwIfAborted();
+    if (clock.monotonic() >= deadline) {
+      const message = `${quote(path)} is empty, and another program may still be saving it; nothing was written, so try again`;
+      throw new ExactFsError('EXACTFS_BUSY', message, { path });
+    }
+    yield* sleep(SAVE_POLL);
+  }
 }
 
 /**
@@ -47,7 +74,9 @@ export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}
     [path],
     (load) => {
       const file = load.file(path);
-      return settings.read(file.exists ? file.bytes() : undefined);
+      const bytes = file.exists ? file.bytes() : undefined;
+      if (bytes?.length === 0 && runSync(emptinessOf(path, false)) !== 'lasting') throw BEING_SAVED;
+      return settings.read(bytes);
     },
     { sizeLimit: LARGEST_FILE },
   );
@@ -59,24 +88,39 @@ export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}
     // Not awaited, so that updates keep the order of their calls. Any error is met again below.
     const stat = runSync(attempt(call('stat', path)));
     checkSize(path, (stat.ok && stat.value?.size) || 0, LARGEST_FILE);
-    let value: unknown;
+    let changed: { value: unknown; bytes?: Buffer } | undefined;
     function* change(old: Buffer | undefined): Task<Buffer | undefined> {
-      const changed = yield* settings.change(old, edit);
-      value = changed.value;
+      // Under the lock, so that the updates behind this one keep their order.
+      if (old?.length === 0 && !(yield* staysEmpty(path, chosen))) return undefined;
+      changed = yield* settings.change(old, edit);
       return changed.bytes;
     }
-    const run = (yield* isSync()) ? runSync : runAsync;
-    yield* updating(path, (old) => run(change(old)), chosen);
-    return value;
+    const run = inSyncTask() ? runSync : runAsync;
+    while (!changed) yield* updating(path, (old) => run(change(old)), chosen);
+    return changed.value;
   }
 
   return {
     path,
-    // On a local disk, a stat takes less time than handing it to the thread pool does.
-    get: async () => (++gets % MOST_QUICK_GETS !== 0 && cache.isQuickToCheck ? cache.getSync() : cache.get()),
+    async get() {
+      for (;;) {
+        try {
+          // On a local disk, a stat takes less time than handing it to the thread pool does.
+          return ++gets % MOST_QUICK_GETS !== 0 && cache.isQuickToCheck ? cache.getSync() : await cache.get();
+        } catch (error) {
+          await runAsync(pauseForSave(error));
+        }
+      }
+    },
     getSync() {
-      const value = cache.getSync();
-      return isThenable(value) ? runSync(settle(value, 'the schema')) : value;
+      for (;;) {
+        try {
+          const value = cache.getSync();
+          return isThenable(value) ? runSync(settle(value, 'the schema')) : value;
+        } catch (error) {
+          runSync(pauseForSave(error));
+        }
+      }
     },
     update: (edit, own) => runAsync(update(edit, own)),
     updateSync: (edit, own) => runSync(update(edit, own)),

@@ -45,7 +45,7 @@ function fill(input: unknown, output: unknown): unknown {
   return shown;
 }
 
-export class Draft {
+export class SettingsDraft {
   /** Its objects have no prototype, so that `__proto__` and `constructor` are keys like any other. */
   readonly value: Plain;
   readonly #path: string;

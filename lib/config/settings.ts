@@ -4,7 +4,7 @@ import { checkSize } from '../cache/dependency.js';
 import { checkEncoding, type Decoded, decode } from '../cache/text.js';
 import { ExactFsError, invalidArgument, printable } from '../errors/errors.js';
 import { isThenable, settle, type Task } from '../tasks/task.js';
-import { Draft, type Stored } from './draft.js';
+import { SettingsDraft, type Stored } from './draft.js';
 import { encode } from './encode.js';
 import { customSyntax, jsonSyntax, type Syntax } from './syntax.js';
 import type { ConfigOptions } from './types.js';
@@ -13,7 +13,7 @@ import { changesBetween, copy, invalidValue, isPlain, isSame, keyName, type Plai
 export const LARGEST_FILE = 16 * 2 ** 20;
 const MOST_ISSUES_SHOWN = 5;
 
-type Verdict = StandardSchemaV1.Result<unknown>;
+type Validation = StandardSchemaV1.Result<unknown>;
 
 function describe({ path = [], message }: StandardSchemaV1.Issue): string {
   const keys = path.map((step) => (typeof step === 'object' ? step.key : step));
@@ -50,8 +50,8 @@ export class Settings {
 
   /** The frozen value. It is a promise if the schema is async. */
   read(bytes: Buffer = Buffer.alloc(0)): unknown {
-    const verdict = this.#validate(this.#syntax.read(this.#decode(bytes).text));
-    return isThenable(verdict) ? verdict.then((later) => this.#accept(later)) : this.#accept(verdict);
+    const validation = this.#validate(this.#syntax.read(this.#decode(bytes).text));
+    return isThenable(validation) ? validation.then((later) => this.#accept(later)) : this.#accept(validation);
   }
 
   /** Gives the new value, and the new bytes if there is anything to write. */
@@ -62,13 +62,13 @@ export class Settings {
     // A value that fails the schema can still be changed, so that the program can repair it.
     const before = yield* this.#judge(stored);
     const input = withDefaults(this.#defaults, stored);
-    const draft = new Draft(this.#path, this.#isJson, stored, input, before.issues ? undefined : before.value);
+    const draft = new SettingsDraft(this.#path, this.#isJson, stored, input, before.issues ? undefined : before.value);
     if (draft.isReplacedBy(yield* settle(edit(draft.value)))) {
       const message = 'the callback of update returned a new object, which would be ignored; change the draft itself';
       throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
     }
-    const [next, verdict] = yield* this.#leastToStore(draft);
-    const value = this.#accept(verdict);
+    const [next, validation] = yield* this.#leastToStore(draft);
+    const value = this.#accept(validation);
     if (isSame(stored, next.value)) return { value };
 
     const bytes = encode(rewrite(next), decoded, oldBytes, this.#path, this.#isJson);
@@ -83,13 +83,13 @@ export class Settings {
   }
 
   /** A schema's default for a whole object no longer applies once the file has a part of it. Then all of it is stored. */
-  *#leastToStore(draft: Draft): Task<[Stored, Verdict]> {
+  *#leastToStore(draft: SettingsDraft): Task<[Stored, Validation]> {
     const whole = draft.toStored(true);
-    const verdict = yield* this.#judge(whole.value);
+    const validation = yield* this.#judge(whole.value);
     const least = this.#schema ? draft.toStored(false) : whole;
-    if (verdict.issues || isSame(least.value, whole.value)) return [whole, verdict];
+    if (validation.issues || isSame(least.value, whole.value)) return [whole, validation];
     const other = yield* this.#judge(least.value);
-    return [!other.issues && isSame(other.value, verdict.value) ? least : whole, verdict];
+    return [!other.issues && isSame(other.value, validation.value) ? least : whole, validation];
   }
 
   #decode(bytes: Buffer): Decoded {
@@ -103,18 +103,18 @@ export class Settings {
   }
 
   /** The schema gets a copy, since some change what they are given. */
-  #validate(stored: Plain): Verdict | Promise<Verdict> {
+  #validate(stored: Plain): Validation | Promise<Validation> {
     const value = copy(withDefaults(this.#defaults, stored), this.#path);
     return this.#schema ? this.#schema['~standard'].validate(value) : { value };
   }
 
-  #judge(stored: Plain): Task<Verdict> {
+  #judge(stored: Plain): Task<Validation> {
     return settle(this.#validate(stored), 'the schema');
   }
 
-  #accept(verdict: Verdict): unknown {
-    const { issues } = verdict;
-    if (!issues) return copy(verdict.value, this.#path, Object.freeze);
+  #accept(validation: Validation): unknown {
+    const { issues } = validation;
+    if (!issues) return copy(validation.value, this.#path, Object.freeze);
     const more = issues.length > MOST_ISSUES_SHOWN ? `; and ${issues.length - MOST_ISSUES_SHOWN} more` : '';
     const problems = issues.slice(0, MOST_ISSUES_SHOWN).map(describe).join('; ');
     throw Object.assign(invalidValue(this.#path, problems + more), { issues });
