@@ -17,7 +17,7 @@ const SHARED = Object.entries({
   // All that the drop-in and exactfs/s3 share with the rest, so that they load no other.
   write: /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage)\.ts/,
   update: /lib[\\/](atomic|lock|cache|watch)[\\/]/,
-  core: /lib[\\/](vfs|draft|transaction|store|stat-index|lease)[\\/]/,
+  core: /lib[\\/](vfs|draft|transaction|store|scan|stat-index|lease)[\\/]/,
 }).map(([name, test], at, all) => ({ name, test, priority: all.length - at }));
 
 const sources = Object.fromEntries(

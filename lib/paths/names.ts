@@ -25,6 +25,20 @@ export function isWithin(folder: string, name: string): boolean {
   return folder === '' || name === folder || name.startsWith(`${folder}/`);
 }
 
+/** Whether `path`, or a folder that holds it, is among `paths`. */
+export function isCovered(path: string, paths: ReadonlySet<string>): boolean {
+  for (let rest = path; !paths.has(rest); rest = parentOf(rest)) if (rest === '') return false;
+  return true;
+}
+
+/** Those of `paths` that are not below another. */
+export function outermost(paths: Iterable<string>): Set<string> {
+  const kept = new Set(paths);
+  if (kept.has('')) return new Set(['']);
+  for (const path of kept) if (isCovered(parentOf(path), kept)) kept.delete(path);
+  return kept;
+}
+
 export function pathOf(root: string, name: string): string {
   return name === '' ? root : child(root, sep === '/' ? name : name.replaceAll('/', sep));
 }

@@ -5,7 +5,7 @@ import { checkFunction, ExactFsError, invalidArgument, quote } from '../errors/e
 import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
 import { isInside, isPathLike, type PathLike, toPath } from '../io/paths.js';
 import { decodeName, encodeName } from '../io/raw-names.js';
-import { LONGEST_PATH } from './names.js';
+import { LONGEST_PATH } from './storage/format.js';
 import type { IndexPaths, ScanOptions } from './types.js';
 
 /** As many names as Linux has room for in one path. */

@@ -3,22 +3,22 @@ import { invalidArgument } from '../errors/errors.js';
 import { call, naming } from '../io/call.js';
 import { absolute, child, type PathLike, realPath, toPath } from '../io/paths.js';
 import { LOCK_OPTIONS } from '../lock/lock.js';
+import { outermost } from '../paths/names.js';
+import { userFilter } from '../scan/ignore/patterns.js';
+import { forEachYielding } from '../scan/long-loops.js';
+import { ScannedTree, statRoot } from '../scan/tree.js';
 import { Sequence } from '../tasks/keyed-queue.js';
 import { immediately, runAsync, runSync, type Task } from '../tasks/task.js';
 import { checkBooleans, checkOptions, type Root, scanArguments, toPaths, toRelative } from './arguments.js';
-import { userFilter } from './ignore/filter.js';
+import { ignoredRecords } from './compare/ignored-records.js';
+import { rememberListings } from './compare/listings.js';
+import { type Purpose, Scan } from './compare/scan.js';
+import { withUnknownPaths } from './compare/unknown-paths.js';
+import { takeVersion } from './compare/version.js';
 import { Watchers } from './live/watchers.js';
-import { forEachYielding } from './long-loops.js';
 import { decodeMeta, encodeMeta } from './meta.js';
-import { outermost } from './names.js';
-import { ignoredRecords } from './scan/ignored-records.js';
-import { rememberListings } from './scan/listings.js';
-import { type Purpose, Scan } from './scan/scan.js';
-import { statRoot, Tree } from './scan/tree.js';
-import { withUnknownPaths } from './scan/unknown-paths.js';
-import { takeVersion } from './scan/version.js';
-import { INDEX_NAME, IndexFile } from './storage/index-file.js';
-import type { Entry } from './storage/row.js';
+import { INDEX_NAME, IndexFile, lockOf } from './storage/index-file.js';
+import type { FileRecord } from './storage/row.js';
 import type {
   AcceptOptions,
   FileVersion,
@@ -46,7 +46,7 @@ const OPEN_OPTIONS = {
 const SAVE_OPTIONS = { ...LOCK_OPTIONS, fsync: true } as const;
 const WATCH_OPTIONS = { onChange: true, onError: true, signal: true, persistent: true } as const;
 
-function versionOf(path: string, { kind, size, hash }: Entry): FileVersion {
+function versionOf(path: string, { kind, size, hash }: FileRecord): FileVersion {
   return { path, kind, size, hash };
 }
 
@@ -59,14 +59,14 @@ export class StatIndex<Meta = unknown> {
   /** The content that has been read since `open`. The index file does not count. */
   readonly counters: { readonly filesRead: number; readonly bytesRead: number };
   readonly #root: Root;
-  readonly #tree: Tree;
+  readonly #tree: ScannedTree;
   readonly #file: IndexFile;
   readonly #sequence = new Sequence();
   readonly #watchers: Watchers;
   /** The versions that `inspect` and `read` have handed out. */
-  readonly #taken = new WeakMap<FileVersion, Entry>();
+  readonly #taken = new WeakMap<FileVersion, FileRecord>();
 
-  private constructor(root: Root, tree: Tree, file: IndexFile) {
+  private constructor(root: Root, tree: ScannedTree, file: IndexFile) {
     this.counters = tree.counters;
     this.#root = root;
     this.#tree = tree;
@@ -106,7 +106,9 @@ export class StatIndex<Meta = unknown> {
     const path = yield* naming(shown, realPath(link));
     const indexFile = new IndexFile(path, shown, { rebuild, key });
     yield* indexFile.load(hash);
-    const tree = new Tree(real, [path, link], filter, { gitignore, followSymlinks });
+    const own = [path, link, lockOf(path)];
+    const probeBeside = [path, child(real, basename(path))];
+    const tree = new ScannedTree(real, { filter, gitignore, followSymlinks, own, probeBeside });
     return new StatIndex<Meta>({ real, given: spelled }, tree, indexFile);
   }
 

@@ -14,7 +14,7 @@ const LEVELS = [
   ['atomic'],
   ['lock'],
   ['watch'],
-  ['vfs', 'cache'],
+  ['vfs', 'cache', 'scan'],
   ['draft'],
   ['transaction'],
   ['store'],

@@ -146,7 +146,7 @@ test('the event loop turns while a large index is written and read', async () =>
     ino: 1,
     kind: 'file',
     hash: sha256(''),
-    dodgy: false,
+    racy: false,
     differs: false,
     origin: 0,
     date: 1,

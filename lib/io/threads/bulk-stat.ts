@@ -1,10 +1,12 @@
 // Taking very many lstats. They are nearly all the time of a scan, so large jobs are shared with threads.
+
 import type { Worker } from 'node:worker_threads';
 import { hasCode } from '../../errors/errors.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { perProcess, timers } from '../../tasks/runtime.js';
 import { attempt, isSync, perform, type Task } from '../../tasks/task.js';
 import { ABSENT, call, tolerate } from '../call.js';
+import { child } from '../paths.js';
 import { calls } from '../system.js';
 import { startThread, waitForThread } from './worker.js';
 
@@ -103,7 +105,7 @@ export class StatTable {
     stat.ino = numbers[at + 4] as number;
     stat.dev = numbers[at + 5] as number;
     stat.nlink = numbers[at + 6] as number;
-    return stat;
+    return { ...stat };
   }
 
   set(position: number, stats: Stat | undefined): void {
@@ -176,10 +178,9 @@ function lstatGroup({ prefix, names }: NameGroup, table: StatTable, start: numbe
 }
 
 /** A folder above all the groups, as the caller sees it. */
-export interface Witness {
-  readonly path: string;
-  readonly ino: number;
-  readonly dev: number;
+export interface RootFolder {
+  readonly real: string;
+  readonly stat: Stat;
 }
 
 /** Work that has been offered to the threads. */
@@ -188,11 +189,18 @@ interface SharedJob {
   readonly cells: Int32Array;
 }
 
-function offer(groups: readonly NameGroup[], starts: number[], root: Witness): SharedJob {
+function offer(groups: readonly NameGroup[], starts: number[], root: RootFolder): SharedJob {
   const table = new StatTable(starts[groups.length] as number, SharedArrayBuffer);
   const cells = new Int32Array(new SharedArrayBuffer(3 * Int32Array.BYTES_PER_ELEMENT));
   const texts = groups.map(({ prefix, names }) => `${prefix}\0${names.join('\0')}`);
-  for (const thread of pool().threads) thread.postMessage({ root, texts, starts, cells, numbers: table.numbers });
+  for (const thread of pool().threads)
+    thread.postMessage({
+      root: { path: root.real, ino: root.stat.ino, dev: root.stat.dev },
+      texts,
+      starts,
+      cells,
+      numbers: table.numbers,
+    });
   postponeStop();
   return { table, cells };
 }
@@ -218,7 +226,7 @@ function* complete(
 }
 
 /** The lstat of every name of `groups`. Threads begin at once, so the caller can do other work before it runs the task. */
-export function lstatAll(groups: readonly NameGroup[], root: Witness): Task<StatTable> {
+function lstatBatch(groups: readonly NameGroup[], root: RootFolder): Task<StatTable> {
   const starts = [0];
   for (const { names } of groups) starts.push((starts.at(-1) as number) + names.length);
   const isShared = (starts.at(-1) as number) >= WORTH_SHARING && pool().threads.size > 0;
@@ -240,4 +248,60 @@ function* collect(groups: readonly NameGroup[], starts: number[], job: SharedJob
     else table.errors.set(position, found.error);
   }
   return table;
+}
+
+/** Names in the folder `real`. */
+export interface NameList {
+  readonly real: string;
+  readonly names: readonly string[];
+}
+
+/** The stats of the names of `listing` from `start` up to `end`. */
+export interface StatRun<L> {
+  readonly listing: L;
+  readonly start: number;
+  readonly end: number;
+  stat(at: number): Stat | undefined;
+  error(at: number): unknown;
+}
+
+/** Hands the lstat of every name to `take`, in order. */
+export function* lstatAll<L extends NameList>(
+  lists: readonly L[],
+  root: RootFolder,
+  take: (run: StatRun<L>) => void,
+): Task<void> {
+  const size = (yield* expectStats(lists.reduce((count, { names }) => count + names.length, 0))) ? 8192 : 2048;
+  const batches: (NameGroup & { listing: L; start: number })[][] = [];
+  let room = 0;
+  for (const listing of lists) {
+    for (let start = 0; start < listing.names.length; start += 256) {
+      const names = listing.names.slice(start, start + 256);
+      if (room <= 0) {
+        batches.push([]);
+        room = size;
+      }
+      batches.at(-1)?.push({ prefix: child(listing.real, ''), names, listing, start });
+      room -= names.length;
+    }
+  }
+  let next = lstatBatch(batches[0] ?? [], root);
+  for (const [at, batch] of batches.entries()) {
+    const current = next;
+    // Threads go on with the next batch while this one is judged.
+    next = lstatBatch(batches[at + 1] ?? [], root);
+    const table = yield* current;
+    let position = 0;
+    for (const { listing, start, names } of batch) {
+      const first = position - start;
+      take({
+        listing,
+        start,
+        end: start + names.length,
+        stat: (at) => table.get(first + at),
+        error: (at) => table.errors.get(first + at),
+      });
+      position += names.length;
+    }
+  }
 }

@@ -1,8 +1,8 @@
 // Where there is no exact account of changes, events still tell when a scan is likely to find one.
 import { child } from '../../io/paths.js';
 import { host } from '../../io/system.js';
+import type { ScannedTree } from '../../scan/tree.js';
 import { FolderWatcher } from '../../watch/folder-watcher.js';
-import type { Tree } from '../scan/tree.js';
 
 /** Watches may be what has run out, so the folders beyond these are left to the next poll. */
 const MOST_FOLDERS = 1000;
@@ -10,7 +10,7 @@ const MOST_FOLDERS = 1000;
 export class Hints {
   readonly #watcher: FolderWatcher;
 
-  constructor(tree: Tree, onHint: () => void) {
+  constructor(tree: ScannedTree, onHint: () => void) {
     this.#watcher = new FolderWatcher({
       persistent: false,
       onLoss: onHint,

@@ -6,14 +6,15 @@ import { child } from '../../io/paths.js';
 import type { Stat } from '../../io/threads/bulk-stat.js';
 import { WatchThread } from '../../io/threads/watch-thread.js';
 import { isSideFile } from '../../lock/side-files.js';
+import { isCovered, lastPartOf, nameIn, outermost, parentOf } from '../../paths/names.js';
+import { kindOf, type SeenStat } from '../../scan/content.js';
+import type { Folder } from '../../scan/folders.js';
+import { RuleFiles } from '../../scan/ignore/rule-files.js';
+import type { ScannedTree } from '../../scan/tree.js';
+import type { StatVerdict } from '../../scan/walk.js';
 import { runSync, type Task } from '../../tasks/task.js';
-import { RuleFiles } from '../ignore/rule-files.js';
-import { folderOf, isCovered, join, nameOf, outermost } from '../names.js';
-import type { Folder } from '../scan/folders.js';
-import { type Observer, Scan, sortedReport } from '../scan/scan.js';
-import type { Tree } from '../scan/tree.js';
+import { type Observer, Scan, sortedReport } from '../compare/scan.js';
 import type { Entries } from '../storage/entries.js';
-import { type Kind, kindOf } from '../storage/row.js';
 import type { IndexChanges, ScanOptions } from '../types.js';
 import { Hints } from './hints.js';
 
@@ -53,21 +54,21 @@ class Findings implements Observer {
   }
 
   /** Rules count even if their file is ignored, and can be edited through a hard link like any other file. */
-  leftOut(folder: string, name: string, kind: Kind): void {
-    if (name === '.gitignore' && kind !== 'symlink') this.files.push(join(folder, name));
+  leftOut(folder: string, name: string, stat: Stat): void {
+    if (name === '.gitignore' && (kindOf(stat) ?? 'symlink') !== 'symlink') this.files.push(nameIn(folder, name));
   }
 
-  file(folder: string, name: string, stat: Stat, isClean: boolean): void {
-    const path = join(folder, name);
-    if (!isClean) this.stamps.set(path, `${stat.size} ${stat.ctimeMs} ${stat.mtimeMs} ${stat.ino}`);
+  file(folder: string, name: string, stat: SeenStat, verdict: StatVerdict): void {
+    const path = nameIn(folder, name);
+    if (verdict !== 'clean') this.stamps.set(path, `${stat.size} ${stat.ctimeMs} ${stat.mtimeMs} ${stat.ino}`);
     // The text of a link cannot change, and a watch would go to its target.
-    if (kindOf(stat) === 'symlink') return;
+    if (stat.kind === 'symlink') return;
     this.files.push(path);
     if (!this.#byDevice.get(stat.dev)?.push(path)) this.#byDevice.set(stat.dev, [path]);
   }
 
   /** A single file can be mounted from another filesystem too. */
-  *checkDevices(tree: Tree): Task<void> {
+  *checkDevices(tree: ScannedTree): Task<void> {
     for (const [dev, paths] of this.#byDevice) {
       const { reportsChanges } = yield* tree.filesystem(dev, child(tree.root, paths[0] as string));
       if (!reportsChanges) for (const path of paths) this.silent.add(path);
@@ -78,7 +79,7 @@ class Findings implements Observer {
 export class LiveReport {
   /** Goes up when the report, or a file in it, is found to have changed on disk. */
   revision = 0;
-  readonly #tree: Tree;
+  readonly #tree: ScannedTree;
   readonly #file: { readonly entries: Entries };
   readonly #thread: WatchThread | undefined;
   readonly #hints: Hints;
@@ -98,14 +99,14 @@ export class LiveReport {
   #isClosed = false;
 
   /** `onWake` is called when a refresh may find something. */
-  constructor(tree: Tree, file: { readonly entries: Entries }, onWake: () => void) {
+  constructor(tree: ScannedTree, file: { readonly entries: Entries }, onWake: () => void) {
     this.#tree = tree;
     this.#file = file;
     this.#hints = new Hints(tree, onWake);
     this.#thread = WatchThread.start(tree.root, {
       onWake,
       onPaths: (changed, unchecked) => {
-        for (const path of changed) if (!isSideFile(nameOf(path))) this.#hadEvent.add(path);
+        for (const path of changed) if (!isSideFile(lastPartOf(path))) this.#hadEvent.add(path);
         for (const path of unchecked) this.#unchecked.add(path);
       },
     });
@@ -146,7 +147,7 @@ export class LiveReport {
     if (ticket !== this.#interruptions || entries !== this.#file.entries) return false;
     // Only its folder's listing tells whether a name that cannot be reached is there at all.
     const doubtful = changes.unreadable?.filter((path) => scope.has(path) && !this.#silent.has(path)) ?? [];
-    for (const path of doubtful) this.#unchecked.add(folderOf(path));
+    for (const path of doubtful) this.#unchecked.add(parentOf(path));
     if (doubtful.length > 0) return yield* this.refresh(options);
     this.#update(scope, changes, found);
     this.#watch(scope, found, hasEvents);
@@ -160,7 +161,7 @@ export class LiveReport {
     const isWhole = scope.has('');
     for (const [path, { change }] of this.#report) if (isWhole || isCovered(path, scope)) lists[change].push(path);
     // A path in a folder that cannot be read must not pass for clean.
-    for (const path of scope) if (isCovered(folderOf(path), this.#unreadable)) unreadable.push(path);
+    for (const path of scope) if (isCovered(parentOf(path), this.#unreadable)) unreadable.push(path);
     return sortedReport({ ...lists, unreadable, unsettled: [] });
   }
 
@@ -182,7 +183,7 @@ export class LiveReport {
 
   #scope(): Set<string> {
     const paths = [...this.#hadEvent, ...this.#unchecked, ...this.#recorded, ...this.#silent];
-    const widened = (path: string): string => (RULE_NAMES.includes(nameOf(path)) ? folderOf(path) : path);
+    const widened = (path: string): string => (RULE_NAMES.includes(lastPartOf(path)) ? parentOf(path) : path);
     return outermost(this.#tree.gitignore ? paths.map(widened) : paths);
   }
 

@@ -1,12 +1,12 @@
 // The watchers of one index. They share one live report, and one timer that refreshes it for their `onChange`.
 import { checkFunction, messageOf, printable, quote } from '../../errors/errors.js';
 import { clock } from '../../io/system.js';
+import type { ScannedTree } from '../../scan/tree.js';
 import { checkSignal, whenAborted } from '../../tasks/concurrent.js';
 import type { Sequence } from '../../tasks/keyed-queue.js';
 import { timers } from '../../tasks/runtime.js';
 import { runAsync, type Task } from '../../tasks/task.js';
 import { checkBooleans } from '../arguments.js';
-import type { Tree } from '../scan/tree.js';
 import type { Entries } from '../storage/entries.js';
 import type { IndexChanges, IndexWatcher, IndexWatchOptions, ScanOptions } from '../types.js';
 import { LiveReport } from './live-report.js';
@@ -25,7 +25,7 @@ interface Subscriber extends IndexWatchOptions {
 }
 
 export class Watchers {
-  readonly #tree: Tree;
+  readonly #tree: ScannedTree;
   readonly #file: { readonly entries: Entries };
   readonly #sequence: Sequence;
   readonly #subscribers = new Set<Subscriber>();
@@ -37,7 +37,7 @@ export class Watchers {
   /** A fault that lasts, such as a missing root, is reported once. */
   #lastFault: string | undefined;
 
-  constructor(tree: Tree, file: { readonly entries: Entries }, sequence: Sequence) {
+  constructor(tree: ScannedTree, file: { readonly entries: Entries }, sequence: Sequence) {
     this.#tree = tree;
     this.#file = file;
     this.#sequence = sequence;

@@ -1,22 +1,28 @@
 // The entries of an index. They stay packed as in the file, so that opening makes no object for any of them.
-import { type Fingerprint, sameFingerprint } from '../../stat/trust.js';
-import { folderOf, isCovered, join, nameOf } from '../names.js';
+
+import { isCovered, lastPartOf, nameIn, parentOf } from '../../paths/names.js';
+import {
+  type FileKind,
+  type HashName,
+  needsRead,
+  type PlacedStat,
+  type SeenStat,
+  sameStat,
+} from '../../scan/content.js';
+import type { StatVerdict } from '../../scan/walk.js';
 import { FolderRows } from './folder-rows.js';
 import {
   DATE,
   DIFFERS,
-  DODGY,
-  type Entry,
   emptyStat,
+  type FileRecord,
   FLAGS,
   HASH,
-  type HashName,
   KIND_BITS,
   KINDS,
-  type Kind,
   META_AT,
   META_BYTES,
-  type PlacedStat,
+  RACY,
   readStat,
   rowBytes,
   SIZE,
@@ -26,10 +32,7 @@ import {
   writeStat,
 } from './row.js';
 
-/** What a stat alone says about a recorded file. */
-export type Verdict = 'clean' | 'modified' | 'unknown';
-
-/** Every name in a folder. It holds for as long as the folder has this stat, which was not dodgy. */
+/** Every name in a folder. It holds for as long as the folder has this stat, which was not racy. */
 export interface Listing {
   stat: PlacedStat;
   readonly names: readonly string[];
@@ -42,6 +45,8 @@ export class Entries {
   /** No folder is empty. */
   readonly folders: Map<string, FolderRows> = new Map();
   readonly listings: Map<string, Listing> = new Map();
+  /** The folders that scans had to list, and whose listing is worth remembering. */
+  readonly listed: Map<string, { readonly real: string; readonly dev: number; readonly origin: number }> = new Map();
   /** Whether anything was set or deleted since this was last cleared. */
   changed = false;
   /** Paths whose record was replaced, dropped or accepted since then, though it may now be what it was. */
@@ -76,22 +81,33 @@ export class Entries {
     return this.#end / this.#width - this.#free.length;
   }
 
-  rowOf(path: string): number | undefined {
-    return this.folders.get(folderOf(path))?.rowOf(nameOf(path));
+  /** A set of rows that costs one byte for each. */
+  newRowSet(): { add(row: number): void; has(row: number): boolean } {
+    const marks = new Uint8Array(this.#end / this.#width);
+    return {
+      add: (row) => {
+        marks[row / this.#width] = 1;
+      },
+      has: (row) => marks[row / this.#width] === 1,
+    };
   }
 
-  judge(row: number, kind: Kind, stat: Required<Fingerprint>, origin: number): Verdict {
+  rowOf(path: string): number | undefined {
+    return this.folders.get(parentOf(path))?.rowOf(lastPartOf(path));
+  }
+
+  judge(row: number | undefined, stat: Omit<SeenStat, 'mode'>): StatVerdict {
+    if (row === undefined) return 'added';
     const flags = this.#view.getUint8(row + FLAGS);
     const known = this.#statAt(row);
-    if (KINDS[flags & KIND_BITS] !== kind || known.size !== stat.size) return 'modified';
-    // There is only one empty file, so it needs neither a trusted stat nor a read.
-    if (stat.size === 0 && kind !== 'symlink') return 'clean';
-    if (flags & DODGY || known.origin !== origin || !sameFingerprint(known, stat)) return 'unknown';
+    if (KINDS[flags & KIND_BITS] !== stat.kind || known.size !== stat.size) return 'modified';
+    if (!needsRead(stat)) return 'clean';
+    if (flags & RACY || !sameStat(known, stat)) return 'unknown';
     this.#devices[row / this.#width] = stat.dev + 1;
     return flags & DIFFERS ? 'modified' : 'clean';
   }
 
-  get(path: string): Entry | undefined {
+  get(path: string): FileRecord | undefined {
     const row = this.rowOf(path);
     if (row === undefined) return undefined;
     const flags = this.#view.getUint8(row + FLAGS);
@@ -103,9 +119,9 @@ export class Entries {
       ino,
       dev,
       origin,
-      kind: KINDS[flags & KIND_BITS] as Kind,
+      kind: KINDS[flags & KIND_BITS] as FileKind,
       hash: this.#rows.toString('hex', row + HASH, row + this.#width),
-      dodgy: (flags & DODGY) !== 0,
+      racy: (flags & RACY) !== 0,
       differs: (flags & DIFFERS) !== 0,
       date: this.#view.getFloat64(row + DATE, true),
       meta: this.metaAt(row),
@@ -119,7 +135,7 @@ export class Entries {
   }
 
   /** Records a version. Unless it brings meta of its own, it keeps that of the same version, and drops any other's. */
-  record(path: string, entry: Entry): void {
+  record(path: string, entry: FileRecord): void {
     const old = this.get(path);
     const isSame = sameVersion(entry, old);
     if (old && !isSame) this.redone.add(path);
@@ -127,7 +143,7 @@ export class Entries {
     this.onRecord?.(path);
   }
 
-  set(path: string, entry: Entry): void {
+  set(path: string, entry: FileRecord): void {
     if (sameEntry(entry, this.get(path))) return;
     const row = this.rowOf(path) ?? this.#addRow(path);
     if (this.#isBorrowed) this.#reallocate(this.#end);
@@ -135,7 +151,7 @@ export class Entries {
     writeStat(view, row, entry);
     view.setFloat64(row + DATE, entry.date, true);
     view.setUint32(row + META_BYTES, 0, true);
-    view.setUint8(row + FLAGS, KINDS.indexOf(entry.kind) | (entry.dodgy ? DODGY : 0) | (entry.differs ? DIFFERS : 0));
+    view.setUint8(row + FLAGS, KINDS.indexOf(entry.kind) | (entry.racy ? RACY : 0) | (entry.differs ? DIFFERS : 0));
     this.#rows.write(entry.hash, row + HASH, 'hex');
     this.#devices[row / this.#width] = entry.dev === undefined ? NOT_SEEN : entry.dev + 1;
     if (entry.meta) this.#newMeta.set(row, entry.meta);
@@ -144,11 +160,11 @@ export class Entries {
   }
 
   delete(path: string): void {
-    const rows = this.folders.get(folderOf(path));
-    const row = rows?.rowOf(nameOf(path));
+    const rows = this.folders.get(parentOf(path));
+    const row = rows?.rowOf(lastPartOf(path));
     if (!rows || row === undefined) return;
-    rows.set(nameOf(path), undefined);
-    if (rows.size === 0) this.folders.delete(folderOf(path));
+    rows.set(lastPartOf(path), undefined);
+    if (rows.size === 0) this.folders.delete(parentOf(path));
     this.#free.push(row);
     this.#newMeta.delete(row);
     this.redone.add(path);
@@ -160,7 +176,7 @@ export class Entries {
   *paths(scope?: ReadonlySet<string>): Iterable<string> {
     for (const path of scope ?? []) if (this.rowOf(path) !== undefined) yield path;
     for (const [folder, rows] of this.folders) {
-      if (!scope || isCovered(folder, scope)) for (const name of rows.names()) yield join(folder, name);
+      if (!scope || isCovered(folder, scope)) for (const name of rows.names()) yield nameIn(folder, name);
     }
   }
 
@@ -180,7 +196,7 @@ export class Entries {
     const flags = view.getUint8(row + FLAGS);
     const size = view.getFloat64(row + SIZE, true);
     const metaEnd = view.getUint32(row + META_AT, true) + view.getUint32(row + META_BYTES, true);
-    const hasValidFlags = flags <= (KIND_BITS | DODGY | DIFFERS) && (flags & KIND_BITS) < KINDS.length;
+    const hasValidFlags = flags <= (KIND_BITS | RACY | DIFFERS) && (flags & KIND_BITS) < KINDS.length;
     return hasValidFlags && Number.isInteger(size) && size >= 0 && metaEnd <= this.#loadedMeta.length;
   }
 
@@ -193,9 +209,9 @@ export class Entries {
 
   #addRow(path: string): number {
     const row = this.#free.pop() ?? this.#extend();
-    const folder = folderOf(path);
+    const folder = parentOf(path);
     const rows = this.folders.get(folder) ?? new FolderRows([], 0, this.#width);
-    rows.set(nameOf(path), row);
+    rows.set(lastPartOf(path), row);
     this.folders.set(folder, rows);
     return row;
   }

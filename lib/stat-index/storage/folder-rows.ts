@@ -22,6 +22,13 @@ export class FolderRows {
     return this.#map && this.#loaded.length === 0 ? [...this.#map.keys()] : this.#loaded;
   }
 
+  each(visit: (row: number, name: string) => void): void {
+    if (this.#map) this.#map.forEach(visit);
+    else
+      for (let at = 0; at < this.#loaded.length; at++)
+        visit(this.#firstRow + at * this.#rowBytes, this.#loaded[at] as string);
+  }
+
   /** `hint` is where `name` may be in `names()`. */
   rowOf(name: string, hint = 0): number | undefined {
     return this.#loaded[hint] === name ? this.#firstRow + hint * this.#rowBytes : this.#mapped().get(name);

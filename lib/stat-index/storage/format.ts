@@ -1,11 +1,12 @@
 // The index file. It is written in format 2, and read in 1 and 2. docs/internals/stat-index.md gives the layouts.
+
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { checkReadable } from '../../io/files.js';
 import { createHash } from '../../io/hash.js';
 import { decodeName, encodeName } from '../../io/raw-names.js';
+import type { HashName } from '../../scan/content.js';
+import { forEachYielding, yieldToEventLoop } from '../../scan/long-loops.js';
 import type { Task } from '../../tasks/task.js';
-import { forEachYielding, yieldToEventLoop } from '../long-loops.js';
-import { LONGEST_PATH } from '../names.js';
 import { Entries } from './entries.js';
 import { FolderRows } from './folder-rows.js';
 import {
@@ -14,7 +15,6 @@ import {
   DIFFERS,
   FLAGS,
   HASH_BYTES,
-  type HashName,
   META_AT,
   META_BYTES,
   ORIGIN,
@@ -42,6 +42,8 @@ const LENGTH_BYTES = 4;
 const CHECKSUM_BYTES = 32;
 const CHECKSUM_STRIDE = 4 * 1024 * 1024;
 
+/** What Windows allows, and eight times what Linux does. */
+export const LONGEST_PATH = 32_767;
 /** In the place of the digest of a key. */
 export const NO_KEY: string = '0'.repeat(64);
 export const REBUILD_ADVICE = 'or start again with `rebuild: true` (`exactfs record --rebuild`)';

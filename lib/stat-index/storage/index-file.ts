@@ -9,12 +9,12 @@ import { sha256 } from '../../io/hash.js';
 import { withSuffix } from '../../io/temp-names.js';
 import { expectStats } from '../../io/threads/bulk-stat.js';
 import { checkLockOptions, holding } from '../../lock/lock.js';
+import type { HashName } from '../../scan/content.js';
 import type { Task } from '../../tasks/task.js';
 import type { IndexSaveOptions, StatIndexOptions } from '../types.js';
 import { Entries } from './entries.js';
 import { claimedCount, decode, encode, NO_KEY, REBUILD_ADVICE, type Stored } from './format.js';
 import { mergeInto } from './merge.js';
-import type { HashName } from './row.js';
 
 /** The default, in the root. */
 export const INDEX_NAME = '.exactfs-index';

@@ -1,14 +1,15 @@
 // Joining what two processes did to one index. Each entry is true by itself, so any choice keeps `status` exact; the
 // rules below decide only whose record stands.
-import type { Task } from '../../tasks/task.js';
-import { forEachYielding } from '../long-loops.js';
-import type { Entries } from './entries.js';
-import { type Entry, sameEntry, sameMeta, sameRecord, sameVersion } from './row.js';
 
-type Side = Entry | undefined;
+import { forEachYielding } from '../../scan/long-loops.js';
+import type { Task } from '../../tasks/task.js';
+import type { Entries } from './entries.js';
+import { type FileRecord, sameEntry, sameMeta, sameRecord, sameVersion } from './row.js';
+
+type Side = FileRecord | undefined;
 
 /** Two entries of one version, so that either's stat may go with either's meta. */
-function combine(base: Side, ours: Entry, theirs: Entry): Entry {
+function combine(base: Side, ours: FileRecord, theirs: FileRecord): FileRecord {
   const hasNewMeta = !sameVersion(ours, base) || !sameMeta(ours, base);
   const meta = hasNewMeta ? (ours.meta ?? theirs.meta) : theirs.meta;
   return { ...(sameEntry(ours, base) ? theirs : ours), date: Math.max(ours.date, theirs.date), meta };

@@ -1,21 +1,12 @@
 // One entry, and the row of bytes that holds it, in memory as in the file. docs/internals/stat-index.md has the layout.
-import { type Fingerprint, sameFingerprint } from '../../stat/trust.js';
-import type { FileVersion, StatIndexOptions } from '../types.js';
-
-export type HashName = NonNullable<StatIndexOptions['hash']>;
-export type Kind = FileVersion['kind'];
-
-/** A stat, with a number for the place that it came from, where two places can give the same stat. Otherwise 0. */
-export interface PlacedStat extends Fingerprint {
-  readonly origin: number;
-}
+import { type FileKind, type HashName, type PlacedStat, type SeenFile, sameStat } from '../../scan/content.js';
 
 /** A recorded version (`kind`, `size`, `hash`), and the stat that the file had when it was last read. */
-export interface Entry extends PlacedStat {
-  readonly kind: Kind;
+export interface FileRecord extends PlacedStat {
+  readonly kind: FileKind;
   readonly hash: string;
   /** The file may have changed since that read and kept its stat. */
-  readonly dodgy: boolean;
+  readonly racy: boolean;
   /** That read found other content than the recorded. */
   readonly differs: boolean;
   /** The file's ctime when this version was recorded, or 0 if that is not known. */
@@ -24,7 +15,7 @@ export interface Entry extends PlacedStat {
   readonly meta?: Buffer;
 }
 
-export const KINDS: readonly Kind[] = ['file', 'executable', 'symlink'];
+export const KINDS: readonly FileKind[] = ['file', 'executable', 'symlink'];
 export const HASH_BYTES = { sha256: 32, git: 20 } as const;
 
 // Offsets in a row. A folder's listing starts with the first five too.
@@ -40,10 +31,8 @@ export const FLAGS = 52;
 export const HASH = 53;
 
 export const KIND_BITS = 3;
-export const DODGY = 4;
+export const RACY = 4;
 export const DIFFERS = 8;
-
-const TYPE_BITS = 0o170000;
 
 export function rowBytes(hash: HashName): number {
   return HASH + HASH_BYTES[hash];
@@ -77,30 +66,25 @@ export function writeStat(view: DataView, at: number, stat: PlacedStat): void {
   view.setUint32(at + ORIGIN, stat.origin, true);
 }
 
-/** `undefined` for what is never recorded: a folder, FIFO, socket or device. */
-export function kindOf({ mode }: { readonly mode: number }): Kind | undefined {
-  if ((mode & TYPE_BITS) === 0o100000) return mode & 0o100 ? 'executable' : 'file';
-  return (mode & TYPE_BITS) === 0o120000 ? 'symlink' : undefined;
+/** The record of what was read. */
+export function recordOf(file: SeenFile, hash: string, racy: boolean): FileRecord {
+  const { kind, size, ctimeMs, mtimeMs, ino, dev, origin } = file;
+  return { size, ctimeMs, mtimeMs, ino, dev, origin, kind, hash, racy, differs: false, date: ctimeMs };
 }
 
-export function isFolder({ mode }: { readonly mode: number }): boolean {
-  return (mode & TYPE_BITS) === 0o040000;
-}
-
-export function sameVersion(a: Entry | undefined, b: Entry | undefined): boolean {
+export function sameVersion(a: FileRecord | undefined, b: FileRecord | undefined): boolean {
   return a?.hash === b?.hash && a?.kind === b?.kind && a?.size === b?.size;
 }
 
-export function sameMeta(a: Entry | undefined, b: Entry | undefined): boolean {
+export function sameMeta(a: FileRecord | undefined, b: FileRecord | undefined): boolean {
   return a?.meta && b?.meta ? a.meta.equals(b.meta) : a?.meta === b?.meta;
 }
 
 /** Whether both stand for one act of recording, whatever a later `status` did to their stats. */
-export function sameRecord(a: Entry | undefined, b: Entry | undefined): boolean {
+export function sameRecord(a: FileRecord | undefined, b: FileRecord | undefined): boolean {
   return sameVersion(a, b) && a?.date === b?.date && sameMeta(a, b);
 }
 
-export function sameEntry(a: Entry, b: Entry | undefined): boolean {
-  if (!b || !sameRecord(a, b) || !sameFingerprint(a, b)) return false;
-  return a.origin === b.origin && a.dodgy === b.dodgy && a.differs === b.differs;
+export function sameEntry(a: FileRecord, b: FileRecord | undefined): boolean {
+  return b !== undefined && sameRecord(a, b) && sameStat(a, b) && a.racy === b.racy && a.differs === b.differs;
 }

@@ -2,21 +2,19 @@
 //
 // A probe file, made on the same device, tells the filesystem's time T. Every later change stamps a file with T or
 // more. So if a file's times are before T, and it is read after the probe was made, it cannot change again and keep its
-// stat. Without a probe, the trust rule of invariant 4 decides. A file whose ctime is in the future stays dodgy.
+// stat. Without a probe, the trust rule of invariant 4 decides. A file whose ctime is in the future stays racy.
 
-import { basename } from 'node:path';
-import { NO_SPACE, NOT_WRITABLE, UNSUPPORTED } from '../../io/abilities.js';
-import { ABSENT, call, tolerate } from '../../io/call.js';
-import { removeFile, withFile } from '../../io/files.js';
-import { child } from '../../io/paths.js';
-import { clock } from '../../io/system.js';
-import { tempPathBeside } from '../../io/temp-names.js';
-import { atExit } from '../../process/exit.js';
-import { earnsTrust, type Fingerprint, sameFingerprint, tickOf } from '../../stat/trust.js';
-import { sleep, throttled } from '../../tasks/concurrent.js';
-import { type Task, withCleanUp } from '../../tasks/task.js';
-import { forEachYielding } from '../long-loops.js';
-import type { SeenFile } from './content.js';
+import { NO_SPACE, NOT_WRITABLE, UNSUPPORTED } from '../io/abilities.js';
+import { ABSENT, call, tolerate } from '../io/call.js';
+import { removeFile, withFile } from '../io/files.js';
+import { clock } from '../io/system.js';
+import { tempPathBeside } from '../io/temp-names.js';
+import { atExit } from '../process/exit.js';
+import { earnsTrust, type Fingerprint, tickOf } from '../stat/trust.js';
+import { sleep, throttled } from '../tasks/concurrent.js';
+import { type Task, withCleanUp } from '../tasks/task.js';
+import { type SeenFile, sameStat } from './content.js';
+import { forEachYielding } from './long-loops.js';
 
 /** An mtime further ahead than this was chosen, not stamped by a write, and says nothing of when the file changed. */
 const FAR_AHEAD = 10_000;
@@ -37,7 +35,7 @@ interface Probe {
 function* probeBeside(path: string): Task<Probe | undefined> {
   const temp = tempPathBeside(path);
   function* measure(fd: number): Task<Probe> {
-    // Linux stamps a change finely only if the last stamp has been looked at. A fine one leaves fewer files dodgy.
+    // Linux stamps a change finely only if the last stamp has been looked at. A fine one leaves fewer files racy.
     yield* call('fstat', fd);
     yield* call('ftruncate', fd, 1);
     const { dev, ctimeMs, mtimeMs } = yield* call('fstat', fd);
@@ -58,8 +56,8 @@ function isBefore({ ctimeMs, mtimeMs }: Fingerprint, time: number): boolean {
   return ctimeMs < time && (mtimeMs < time || mtimeMs > time + FAR_AHEAD);
 }
 
-export class Dodginess {
-  /** Beside the index first, since a file that comes and goes in the tree wakes whatever watches it. */
+/** Tells which stats are racy, as git calls them: taken so soon after a change that the next could leave them as they are. */
+export class RacyTest {
   readonly #places: readonly string[];
   /** The time of each device that took a probe. */
   #times = new Map<number, number>();
@@ -67,11 +65,12 @@ export class Dodginess {
   /** Stats that have no probe, and were read too soon after they were first seen. */
   readonly #waiting = new Map<string, SeenFile>();
 
-  constructor(root: string, indexPath: string) {
-    this.#places = [...new Set([indexPath, child(root, basename(indexPath))])];
+  /** A probe is made beside each of `places` in turn, until every device has had one. */
+  constructor(places: readonly string[]) {
+    this.#places = [...new Set(places)];
   }
 
-  /** Call this before `files` are read. It gives the monotonic time before which some would be dodgy for lack of a probe. */
+  /** Call this before `files` are read. It gives the monotonic time before which some would be racy for lack of a probe. */
   *prepare(files: Iterable<SeenFile>): Task<number> {
     /** The devices of the files, and until when each would have us wait if it had no probe. */
     const devices = new Map<number, number>();
@@ -93,7 +92,7 @@ export class Dodginess {
   }
 
   /** Call this just before `file` is opened. */
-  isDodgy(file: SeenFile): boolean {
+  isRacy(file: SeenFile): boolean {
     const time = this.#times.get(file.dev);
     if (time !== undefined) return !isBefore(file, time);
     const seenAt = this.#firstSeen(file);
@@ -112,7 +111,7 @@ export class Dodginess {
 
   #firstSeen(file: SeenFile): number {
     const earlier = this.#waiting.get(file.path);
-    return earlier && earlier.origin === file.origin && sameFingerprint(earlier, file) ? earlier.seenAt : file.seenAt;
+    return earlier && sameStat(earlier, file) ? earlier.seenAt : file.seenAt;
   }
 
   *#probe(devices: readonly number[], askedAt: number): Task<void> {

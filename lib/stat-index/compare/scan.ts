@@ -1,56 +1,30 @@
 // A scan: walk the tree, read the files that their stats do not settle, and only then touch the index.
 
-import { naming } from '../../io/call.js';
-import { child } from '../../io/paths.js';
-import type { Stat } from '../../io/threads/bulk-stat.js';
+import { expectStats } from '../../io/threads/bulk-stat.js';
+import { isCovered, nameIn } from '../../paths/names.js';
+import { needsRead, type SeenFile, type SeenStat } from '../../scan/content.js';
+import { forEachYielding, sortYielding, yieldToEventLoop } from '../../scan/long-loops.js';
+import { isUnreadable, type ScannedTree } from '../../scan/tree.js';
+import { type StatVerdict, type Visitor, Walk } from '../../scan/walk.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
-import { RuleFiles } from '../ignore/rule-files.js';
-import { forEachYielding, sortYielding, yieldToEventLoop } from '../long-loops.js';
-import { join } from '../names.js';
 import type { Entries } from '../storage/entries.js';
-import { sameVersion } from '../storage/row.js';
+import { recordOf, sameVersion } from '../storage/row.js';
 import type { IndexChanges, ScanOptions } from '../types.js';
-import { digest, entryOf, needsRead, type Reading, type SeenFile } from './content.js';
-import { Folders } from './folders.js';
+import { namesIn } from './listings.js';
 import { type Finding, Suspects } from './suspects.js';
-import { isUnreadable, type Tree } from './tree.js';
-import { type Visitor, Walk } from './walk.js';
 
 /** What a live index learns from a scan, beside its report. */
-export interface Observer extends Pick<Visitor, 'folder' | 'link' | 'leftOut'> {
-  readonly ruleFiles: RuleFiles;
+export interface Observer extends Pick<Visitor, 'ruleFiles' | 'file' | 'folder' | 'link' | 'leftOut'> {
   /** Only a few paths that have just had an event are scanned. A probe would cost more than trusting their stats saves. */
   readonly isBrief: boolean;
-  /** `isClean` if its stat alone says so. */
-  file(folder: string, name: string, stat: Stat, isClean: boolean): void;
 }
 
 /** `status` refreshes stats and flags. `record` also accepts what it finds. */
 export type Purpose = 'status' | 'record';
 
-/** Hashes a file. Unless `dodginess` has been prepared for it, the reading is dodgy. */
-export function* readSeen(
-  tree: Tree,
-  { hash }: Entries,
-  file: SeenFile,
-  take: (chunk: Buffer) => void,
-  isPrepared = true,
-): Task<Reading> {
-  const dodgy = !isPrepared || !needsRead(file) || tree.dodginess.isDodgy(file);
-  let counted = false;
-  const reading = digest(child(tree.root, file.path), file, hash, tree.followSymlinks, (chunk) => {
-    if (!counted) tree.counters.filesRead++;
-    counted = true;
-    tree.counters.bytesRead += chunk.length;
-    take(chunk);
-  });
-  const found = yield* naming(child(tree.root, file.path), reading);
-  return typeof found === 'string' ? found : { hash: found.hash, dodgy };
-}
-
 export class Scan {
-  readonly #tree: Tree;
+  readonly #tree: ScannedTree;
   readonly #entries: Entries;
   readonly #purpose: Purpose;
   readonly #options: ScanOptions;
@@ -65,7 +39,7 @@ export class Scan {
   };
   #toRead = 0;
 
-  constructor(tree: Tree, entries: Entries, purpose: Purpose, options: ScanOptions) {
+  constructor(tree: ScannedTree, entries: Entries, purpose: Purpose, options: ScanOptions) {
     this.#tree = tree;
     this.#entries = entries;
     this.#purpose = purpose;
@@ -76,19 +50,15 @@ export class Scan {
     this.#options.signal?.throwIfAborted();
     // After a mount, a live index scans everything.
     if (!observer?.isBrief) this.#tree.filesystems.clear();
-    const folders = new Folders(this.#tree, observer?.ruleFiles ?? new RuleFiles());
-    const walk = new Walk(this.#tree, this.#entries, folders, this.#visitor(observer));
-    yield* walk.run(scope);
-    this.#changes.removed = walk.removed;
-    this.#changes.unreadable = [...walk.unreadable];
+    yield* this.#walk(scope, observer);
 
     const suspects = this.#suspects;
     const positions = Array.from({ length: suspects.count }, (_, at) => at);
-    const { dodginess } = this.#tree;
+    const { racyTest } = this.#tree;
     this.#progress.filesToRead = this.#toRead;
-    if (!observer) yield* dodginess.prepareAndWait(suspects.withContent());
+    if (!observer) yield* racyTest.prepareAndWait(suspects.withContent());
     // A live index hears of the next change, so it gains nothing by waiting until a stat can be trusted.
-    else if (!observer.isBrief) yield* dodginess.prepare(suspects.withContent());
+    else if (!observer.isBrief) yield* racyTest.prepare(suspects.withContent());
     yield* mapTasks(positions, (at) => this.#read(at, !observer?.isBrief));
     this.#advance();
 
@@ -99,23 +69,58 @@ export class Scan {
     return yield* sortedReport(this.#changes);
   }
 
-  #visitor(observer: Observer | undefined): Visitor {
-    return {
-      file: (folder, name, kind, stat, origin, verdict, seenAt) => {
-        this.#progress.filesSeen++;
-        observer?.file(folder, name, stat, verdict === 'clean');
-        if (verdict === 'clean') return;
-        if (verdict !== 'unknown' && this.#purpose === 'status') this.#changes[verdict].push(join(folder, name));
-        else {
-          this.#suspects.add(folder, name, kind, stat, origin, seenAt);
-          if (needsRead({ kind, size: stat.size })) this.#toRead++;
-        }
+  *#walk(scope: ReadonlySet<string>, observer: Observer | undefined): Task<void> {
+    const entries = this.#entries;
+    const isWhole = scope.has('');
+    const found = entries.newRowSet();
+    const listed = new Set<string>();
+    const walk = new Walk(this.#tree, {
+      ruleFiles: observer?.ruleFiles,
+      judge: (folder, name, stat, at) => {
+        const row = entries.folders.get(folder)?.rowOf(name, at);
+        const verdict = entries.judge(row, stat);
+        if (verdict === 'clean') found.add(row as number);
+        return verdict;
       },
-      folder: (folder) => observer?.folder(folder),
-      link: (path) => observer?.link(path),
-      leftOut: (folder, name, kind) => observer?.leftOut(folder, name, kind),
+      file: (folder, name, stat, verdict) => {
+        this.#progress.filesSeen++;
+        observer?.file(folder, name, stat, verdict);
+        if (verdict === 'clean') return;
+        if (verdict !== 'added') found.add(entries.folders.get(folder)?.rowOf(name) as number);
+        this.#takeChanged(folder, name, stat, verdict);
+      },
+      folder: (folder) => {
+        listed.add(folder.path);
+        observer?.folder?.(folder);
+      },
+      link: (path) => observer?.link?.(path),
+      leftOut: (folder, name, stat) => observer?.leftOut?.(folder, name, stat),
+      list: (folder) => namesIn(entries, folder),
       advance: () => this.#advance(),
+    });
+    if (isWhole) yield* expectStats(entries.count);
+    yield* walk.run(scope);
+    this.#changes.unreadable = [...walk.unreadable];
+
+    const check = (row: number | undefined, folder: string, name: string): void => {
+      if (row === undefined || found.has(row) || !walk.isGone(nameIn(folder, name))) return;
+      this.#changes.removed.push(nameIn(folder, name));
     };
+    for (const path of scope) check(entries.rowOf(path), '', path);
+    yield* forEachYielding(entries.folders, ([folder, rows]) => {
+      if (!isCovered(folder, scope)) return 1;
+      rows.each((row, name) => check(row, folder, name));
+      return rows.size;
+    });
+    if (isWhole) for (const folder of entries.listings.keys()) if (!listed.has(folder)) entries.listings.delete(folder);
+  }
+
+  #takeChanged(folder: string, name: string, stat: SeenStat, verdict: Exclude<StatVerdict, 'clean'>): void {
+    if (verdict !== 'unknown' && this.#purpose === 'status') this.#changes[verdict].push(nameIn(folder, name));
+    else {
+      this.#suspects.add(folder, name, stat);
+      if (needsRead(stat)) this.#toRead++;
+    }
   }
 
   #advance(): void {
@@ -125,18 +130,13 @@ export class Scan {
 
   *#read(at: number, isPrepared: boolean): Task<void> {
     const file = this.#suspects.file(at);
+    const count = (chunk: Buffer): undefined => {
+      this.#progress.bytesRead += chunk.length;
+      if (chunk.length < file.size) this.#advance();
+    };
     let reading: Finding;
     try {
-      reading = yield* readSeen(
-        this.#tree,
-        this.#entries,
-        file,
-        (chunk) => {
-          this.#progress.bytesRead += chunk.length;
-          if (chunk.length < file.size) this.#advance();
-        },
-        isPrepared,
-      );
+      reading = yield* this.#tree.read(file, this.#entries.hash, count, isPrepared);
     } catch (error) {
       if (!isUnreadable(error)) throw error;
       reading = 'unreadable';
@@ -157,7 +157,7 @@ export class Scan {
     } else if (reading === 'unreadable') changes.unreadable.push(path);
     else if (reading === 'unsettled') (this.#purpose === 'record' ? changes.unsettled : changes.modified).push(path);
     else {
-      const found = entryOf(file, reading.hash, reading.dodgy);
+      const found = recordOf(file, reading.hash, reading.racy);
       const differs = !sameVersion(found, recorded);
       if (differs) (recorded ? changes.modified : changes.added).push(path);
       if (this.#purpose === 'record') this.#entries.record(path, found);

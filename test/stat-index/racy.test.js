@@ -37,7 +37,7 @@ describe.each(modes)('Fresh, $name', ({ call }) => {
     expect(await run('status')).toStrictEqual([MODIFIED, 0]);
   });
 
-  test('a later save does not launder a dodgy entry', async () => {
+  test('a later save does not launder a racy entry', async () => {
     const { root, clock, run } = setUp();
     clock.write('a', 'old');
     await run('record');
@@ -51,7 +51,7 @@ describe.each(modes)('Fresh, $name', ({ call }) => {
     expect(await run('status')).toStrictEqual([MODIFIED, 1]);
   });
 
-  test('a dodgy entry is read until its time is past, then once more, then never', async () => {
+  test('a racy entry is read until its time is past, then once more, then never', async () => {
     const { clock, run } = setUp();
     clock.write('a', 'old');
     await run('record');
@@ -84,7 +84,7 @@ describe.each(modes)('Fresh, $name', ({ call }) => {
   });
 
   test.each([
-    ['a little ahead is dodgy', (now) => now + 3000, 1],
+    ['a little ahead is racy', (now) => now + 3000, 1],
     ['far in the future is not read on every run', (now) => now + DAY, 0],
     ['of zero is not read on every run', () => 0, 0],
     ['before 1970 is not read on every run', () => -DAY, 0],
@@ -148,7 +148,7 @@ describe.each(modes)('Fresh, $name', ({ call }) => {
     expect(fs.statSync(root).mtimeMs).toBe(mtimeMs);
   });
 
-  test('equal stats and no dodgy flag imply equal content, whatever the clock and the order of events', async () => {
+  test('equal stats and no racy flag imply equal content, whatever the clock and the order of events', async () => {
     const path = fc.constantFrom('a', 'b', 'mounted/c');
     const content = fc.constantFrom('00', '01', '10', '', '111');
     const edit = fc.record({ path, content, mtime: fc.constantFrom(0, 0, 0, 1000, -5000, DAY) });

@@ -2,23 +2,23 @@
 import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call } from '../../io/call.js';
 import { child } from '../../io/paths.js';
+import { parentOf } from '../../paths/names.js';
+import { Folders } from '../../scan/folders.js';
+import type { ScannedTree } from '../../scan/tree.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, type Outcome, type Task } from '../../tasks/task.js';
-import { folderOf } from '../names.js';
 import type { Entries } from '../storage/entries.js';
 import type { IndexChanges } from '../types.js';
-import { Folders } from './folders.js';
-import type { Tree } from './tree.js';
 
 /** What lies behind a link that is not followed is not in the tree either, since no scan would look at it. */
-function* absentAmong(tree: Tree, paths: readonly string[]): Task<Set<string>> {
+function* absentAmong(tree: ScannedTree, paths: readonly string[]): Task<Set<string>> {
   const folders = new Folders(tree);
   const unreached = new Set<string>();
-  for (const folder of new Set(paths.map(folderOf))) {
+  for (const folder of new Set(paths.map(parentOf))) {
     if (folder !== '' && isNothing(yield* attempt(folders.reach(folder)))) unreached.add(folder);
   }
   const found = yield* mapTasks(paths, (path) => attempt(call('lstat', child(tree.root, path))));
-  return new Set(paths.filter((path, at) => unreached.has(folderOf(path)) || isNothing(found[at] as Outcome<unknown>)));
+  return new Set(paths.filter((path, at) => unreached.has(parentOf(path)) || isNothing(found[at] as Outcome<unknown>)));
 }
 
 function isNothing(found: Outcome<unknown>): boolean {
@@ -29,14 +29,14 @@ function isNothing(found: Outcome<unknown>): boolean {
 export function* withUnknownPaths(
   changes: IndexChanges,
   paths: ReadonlySet<string>,
-  tree: Tree,
+  tree: ScannedTree,
   entries: Entries,
 ): Task<IndexChanges> {
   const doubtful = new Set([...paths].filter((path) => path !== '' && entries.rowOf(path) === undefined));
   if (doubtful.size > 0) for (const path of changes.added) doubtful.delete(path);
   const unknown = yield* absentAmong(tree, [...doubtful]);
   for (const folder of unknown.size > 0 ? entries.folders.keys() : []) {
-    for (let rest = folder; rest !== ''; rest = folderOf(rest)) unknown.delete(rest);
+    for (let rest = folder; rest !== ''; rest = parentOf(rest)) unknown.delete(rest);
   }
   return unknown.size > 0 ? { ...changes, unknown: [...unknown].sort() } : changes;
 }

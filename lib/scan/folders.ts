@@ -1,20 +1,20 @@
 // The folders that one scan passes through: where each really is, and which rules hold in it.
 import type { Stats } from 'node:fs';
 import { basename, dirname, relative } from 'node:path';
-import { ABSENT, call, tolerate } from '../../io/call.js';
-import type { Filesystem } from '../../io/filesystems.js';
-import { shortTag } from '../../io/hash.js';
-import { child, isInside } from '../../io/paths.js';
-import type { Stat } from '../../io/threads/bulk-stat.js';
-import type { Task } from '../../tasks/task.js';
-import { type GitRules, rulesAbove, rulesOfNestedRepository, withGitignore } from '../ignore/git-rules.js';
-import type { RuleFiles } from '../ignore/rule-files.js';
-import { folderOf, join, nameOf } from '../names.js';
-import { isFolder } from '../storage/row.js';
-import { statRoot, type Tree } from './tree.js';
+import { ABSENT, call, tolerate } from '../io/call.js';
+import type { Filesystem } from '../io/filesystems.js';
+import { shortTag } from '../io/hash.js';
+import { child, isInside } from '../io/paths.js';
+import type { Stat } from '../io/threads/bulk-stat.js';
+import { lastPartOf, nameIn, parentOf } from '../paths/names.js';
+import type { Task } from '../tasks/task.js';
+import { isFolder } from './content.js';
+import { type GitRules, rulesAbove, rulesOfNestedRepository, withGitignore } from './ignore/git-rules.js';
+import { RuleFiles } from './ignore/rule-files.js';
+import { type ScannedTree, statRoot } from './tree.js';
 
 /** A folder as far as it decides what is left out. It need not exist. */
-interface Place {
+interface RuleScope {
   /** Relative to the root. */
   readonly path: string;
   /** Absolute, and without symlinks. */
@@ -30,15 +30,23 @@ interface Location {
   readonly origin: number;
 }
 
-export interface Folder extends Place, Location {
+export interface Folder extends RuleScope, Location {
   readonly stat: Stat;
   /** The real folders that hold the links which were followed on the way here. */
   readonly linkHolders: readonly string[];
 }
 
 /** What a followed link leads to. */
-export interface Target extends Location {
+export interface LinkTarget extends Location {
   readonly stats: Stats;
+}
+
+/** What one scan leaves out, besides what its tree says. */
+export interface IgnoreRules {
+  /** Git's rules from outside the tree, as an earlier scan read them. Default: they are read afresh. */
+  readonly ruleFiles?: RuleFiles;
+  /** Whether to leave out `path` whatever the ignore rules say, or `undefined` to go by them. */
+  overrule?(path: string): boolean | undefined;
 }
 
 const NOWHERE = [...ABSENT, 'ELOOP'];
@@ -48,23 +56,25 @@ function* isThere(path: string): Task<boolean> {
 }
 
 export class Folders {
-  readonly #tree: Tree;
-  readonly #ruleFiles: RuleFiles | undefined;
+  readonly #tree: ScannedTree;
+  readonly #rules: IgnoreRules | undefined;
+  readonly #ruleFiles: RuleFiles;
   /** `undefined` for one that is missing or left out. */
   readonly #known = new Map<string, Folder | undefined>();
   #isRootIgnored = false;
 
-  /** Without `ruleFiles`, nothing is left out. */
-  constructor(tree: Tree, ruleFiles?: RuleFiles) {
+  /** Without `rules`, nothing is left out. */
+  constructor(tree: ScannedTree, rules?: IgnoreRules) {
     this.#tree = tree;
-    this.#ruleFiles = ruleFiles;
+    this.#rules = rules;
+    this.#ruleFiles = rules?.ruleFiles ?? new RuleFiles();
   }
 
   /** Its own .gitignore has yet to be read. */
   *root(): Task<Folder> {
     const { root, gitignore } = this.#tree;
     const stat = yield* statRoot(root);
-    const rules = gitignore && this.#ruleFiles ? yield* rulesAbove(root, this.#ruleFiles) : undefined;
+    const rules = gitignore && this.#rules ? yield* rulesAbove(root, this.#ruleFiles) : undefined;
     this.#isRootIgnored = rules === 'everything';
     const git = rules === 'everything' ? undefined : rules;
     const folder = { ...(yield* this.#locate(root, stat.dev, false)), path: '', stat, git, linkHolders: [] };
@@ -73,11 +83,11 @@ export class Folders {
   }
 
   /** The folder `name`, which is `target` if it is a link. Its own .gitignore has yet to be read. */
-  *enter(parent: Folder, name: string, stat: Stat, target?: Target): Task<Folder> {
+  *enter(parent: Folder, name: string, stat: Stat, target?: LinkTarget): Task<Folder> {
     const linkHolders = target ? [...parent.linkHolders, parent.real] : parent.linkHolders;
     const { real, filesystem, origin } =
       target ?? (yield* this.#locate(child(parent.real, name), stat.dev, linkHolders.length > 0));
-    const path = join(parent.path, name);
+    const path = nameIn(parent.path, name);
     const folder = { path, real, filesystem, origin, stat, git: parent.git?.below(name), linkHolders };
     this.#known.set(path, folder);
     return folder;
@@ -87,7 +97,7 @@ export class Folders {
   *readRules(folder: Folder, names?: readonly string[]): Task<void> {
     if (!folder.git) return;
     if (folder.path !== '' && (names?.includes('.git') ?? (yield* isThere(child(folder.real, '.git'))))) {
-      folder.git = (yield* rulesOfNestedRepository(folder.real, this.#ruleFiles as RuleFiles)) ?? folder.git;
+      folder.git = (yield* rulesOfNestedRepository(folder.real, this.#ruleFiles)) ?? folder.git;
     }
     // Where case is folded, git would open a file of any spelling.
     const hasFile = names?.some((name) => name[0] === '.' && name.toLowerCase() === '.gitignore') ?? true;
@@ -95,7 +105,7 @@ export class Folders {
   }
 
   /** What the link `name` leads to. `undefined` if it stays a link: none is followed, it dangles, or it leads back up. */
-  *follow(folder: Folder, name: string): Task<Target | undefined> {
+  *follow(folder: Folder, name: string): Task<LinkTarget | undefined> {
     if (!this.#tree.followSymlinks) return undefined;
     const real = yield* tolerate(NOWHERE, call('realpath', child(folder.real, name)));
     const stats = real === undefined ? undefined : yield* tolerate(NOWHERE, call('stat', real));
@@ -107,35 +117,47 @@ export class Folders {
   /** The folder at `path` with its rules, if a walk would reach it. Calls must not overlap. */
   *reach(path: string): Task<Folder | undefined> {
     const missing: string[] = [];
-    for (let rest = path; !this.#known.has(rest); rest = folderOf(rest)) {
+    for (let rest = path; !this.#known.has(rest); rest = parentOf(rest)) {
       missing.push(rest);
       if (rest === '') break;
     }
     for (const next of missing.reverse()) {
-      const parent = this.#known.get(folderOf(next));
-      const folder = next === '' ? yield* this.root() : parent && (yield* this.#step(parent, nameOf(next)));
+      const parent = this.#known.get(parentOf(next));
+      const folder = next === '' ? yield* this.root() : parent && (yield* this.#step(parent, lastPartOf(next)));
       if (folder) yield* this.readRules(folder);
       this.#known.set(next, folder);
     }
     return this.#known.get(path);
   }
 
-  isLeftOut(place: Place, name: string, asFolder: boolean): boolean {
-    if (!this.#ruleFiles) return false;
-    if (this.#isRootIgnored || this.#tree.isOwn(place.real, name)) return true;
-    return place.git?.ignores(name, asFolder) === true || this.#tree.filter(place.path, name, asFolder);
+  /** Whether `name` is left out of a folder that is itself kept. If it `wasKept`, git's costly rules are not asked. */
+  isLeftOut(folder: RuleScope, name: string, asFolder: boolean, wasKept = false): boolean {
+    if (!this.#rules) return false;
+    if (!wasKept && this.#tree.isOwn(folder.real, name)) return true;
+    const overruled = this.#rules.overrule?.(nameIn(folder.path, name));
+    if (overruled !== undefined) return overruled;
+    if (!wasKept && (this.#isRootIgnored || folder.git?.ignores(name, asFolder))) return true;
+    return this.#tree.filter(folder.path, name, asFolder);
   }
 
-  /** The rules for a folder that may be gone; `undefined` if it is left out. Nothing below such a folder is asked about. */
-  placeOf(path: string): Place | undefined {
-    let place: Place | undefined = this.#known.get('');
+  /** Whether neither `path` nor a folder above it is left out, by the rules that have been read. It may be gone. */
+  isKept(path: string, asFolder: boolean): boolean {
+    const folder = this.#rulesOf(parentOf(path));
+    return folder !== undefined && !this.isLeftOut(folder, lastPartOf(path), asFolder);
+  }
+
+  /** `undefined` if the folder is left out. Nothing below such a one is asked about. */
+  #rulesOf(path: string): RuleScope | undefined {
+    let rules: RuleScope | undefined = this.#known.get(path);
+    if (rules) return rules;
+    rules = this.#known.get('');
     for (const name of path === '' ? [] : path.split('/')) {
-      if (!place) break;
-      const next: string = join(place.path, name);
-      const assumed: Place = { path: next, real: child(place.real, name), git: place.git?.below(name) };
-      place = this.#known.get(next) ?? (this.isLeftOut(place, name, true) ? undefined : assumed);
+      if (!rules) break;
+      const next: string = nameIn(rules.path, name);
+      const assumed: RuleScope = { path: next, real: child(rules.real, name), git: rules.git?.below(name) };
+      rules = this.#known.get(next) ?? (this.isLeftOut(rules, name, true) ? undefined : assumed);
     }
-    return place;
+    return rules;
   }
 
   *#step(parent: Folder, name: string): Task<Folder | undefined> {

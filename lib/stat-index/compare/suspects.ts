@@ -1,9 +1,8 @@
 // The files that a scan must read, and what it found in them. A first record puts the whole tree here, so they are kept
 // as plain numbers and bytes: objects would take three times the memory.
-import type { Stat } from '../../io/threads/bulk-stat.js';
-import { join } from '../names.js';
-import type { Kind } from '../storage/row.js';
-import { needsRead, type Reading, type SeenFile } from './content.js';
+
+import { nameIn } from '../../paths/names.js';
+import { type FileKind, needsRead, type Reading, type SeenFile, type SeenStat } from '../../scan/content.js';
 
 type Numbers = [
   size: number,
@@ -14,7 +13,7 @@ type Numbers = [
   origin: number,
   seenAt: number,
 ];
-type Texts = [folder: string, name: string, kind: Kind];
+type Texts = [folder: string, name: string, kind: FileKind];
 
 export type Finding = Reading | 'unreadable';
 
@@ -30,7 +29,7 @@ interface Page {
   readonly numbers: Float64Array;
   readonly texts: string[];
   readonly hashes: Buffer;
-  /** Why a suspect has no hash, or else whether it is dodgy. */
+  /** Why a suspect has no hash, or else whether it is racy. */
   readonly outcomes: (Extract<Finding, string> | boolean)[];
 }
 
@@ -52,11 +51,11 @@ export class Suspects {
   readonly #pages: (Page | undefined)[] = [];
   #hashBytes = 0;
 
-  add(folder: string, name: string, kind: Kind, stats: Stat, origin: number, seenAt: number): void {
+  add(folder: string, name: string, { kind, size, ctimeMs, mtimeMs, ino, dev, origin, seenAt }: SeenStat): void {
     if (this.count % PAGE === 0) this.#pages.push(newPage());
     const inPage = this.count % PAGE;
     const { numbers, texts } = this.#pageOf(this.count++);
-    numbers.set([stats.size, stats.ctimeMs, stats.mtimeMs, stats.ino, stats.dev, origin, seenAt], inPage * NUMBERS);
+    numbers.set([size, ctimeMs, mtimeMs, ino, dev, origin, seenAt], inPage * NUMBERS);
     texts.splice(inPage * TEXTS, TEXTS, folder, name, kind);
   }
 
@@ -67,7 +66,7 @@ export class Suspects {
       ...numbers.subarray(inPage * NUMBERS, (inPage + 1) * NUMBERS),
     ] as Numbers;
     const [folder, name, kind] = texts.slice(inPage * TEXTS, (inPage + 1) * TEXTS) as Texts;
-    return { path: join(folder, name), kind, size, ctimeMs, mtimeMs, ino, dev, origin, seenAt };
+    return { path: nameIn(folder, name), kind, size, ctimeMs, mtimeMs, ino, dev, origin, seenAt };
   }
 
   *withContent(): Iterable<SeenFile> {
@@ -79,7 +78,7 @@ export class Suspects {
 
   setFinding(at: number, finding: Finding): void {
     const { hashes, outcomes } = this.#pageOf(at);
-    outcomes[at % PAGE] = typeof finding === 'string' ? finding : finding.dodgy;
+    outcomes[at % PAGE] = typeof finding === 'string' ? finding : finding.racy;
     if (typeof finding !== 'string') this.#hashBytes = hashes.write(finding.hash, (at % PAGE) * LONGEST_HASH, 'hex');
   }
 
@@ -88,7 +87,7 @@ export class Suspects {
     const outcome = outcomes[at % PAGE];
     if (typeof outcome === 'string') return outcome;
     const start = (at % PAGE) * LONGEST_HASH;
-    return { hash: hashes.toString('hex', start, start + this.#hashBytes), dodgy: outcome !== false };
+    return { hash: hashes.toString('hex', start, start + this.#hashBytes), racy: outcome !== false };
   }
 
   /** Gives each position for the last time, and frees the pages on the way. */

@@ -1,37 +1,37 @@
-// Not listing a folder again while its stat is unchanged. That stat can be dodgy just as a file's can, so a listing is
+// Not listing a folder again while its stat is unchanged. That stat can be racy just as a file's can, so a listing is
 // remembered only after a probe. `save` does that, since a scan that reads no file must not write one.
 import { call } from '../../io/call.js';
-import { sameFingerprint } from '../../stat/trust.js';
+import { sameStat } from '../../scan/content.js';
+import type { Folder } from '../../scan/folders.js';
+import type { ScannedTree } from '../../scan/tree.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import type { Entries } from '../storage/entries.js';
-import type { Folder } from './folders.js';
-import type { Tree } from './tree.js';
 
 /** Listing fewer folders than this in each run costs less than writing the index for their sake. */
 const WORTH_A_SAVE = 64;
 
-export function* namesIn(tree: Tree, { listings }: Entries, folder: Folder): Task<readonly string[]> {
+export function* namesIn({ listings, listed }: Entries, folder: Folder): Task<readonly string[]> {
   const { path, real, stat, origin } = folder;
   // The root changes with each save of an index that is kept there.
   const mayRemember = path !== '' && folder.filesystem.keepsFolderTimes;
   const known = listings.get(path);
-  if (mayRemember && known?.stat.origin === origin && sameFingerprint(known.stat, stat)) {
+  if (mayRemember && known && sameStat(known.stat, { ...stat, origin })) {
     known.stat = { ...known.stat, dev: stat.dev };
     return known.names;
   }
   listings.delete(path);
   const names = yield* call('readdir', real);
-  if (mayRemember) tree.listed.set(path, { real, dev: stat.dev, origin });
+  if (mayRemember) listed.set(path, { real, dev: stat.dev, origin });
   return names;
 }
 
 /** Remembers the folders that scans have had to list. Unless the index `hasNews` anyway, only if they are many. */
-export function* rememberListings(tree: Tree, entries: Entries, hasNews: boolean): Task<void> {
-  const folders = [...tree.listed];
+export function* rememberListings(tree: ScannedTree, entries: Entries, hasNews: boolean): Task<void> {
+  const folders = [...entries.listed];
   if (folders.length < (hasNews ? 1 : WORTH_A_SAVE)) return;
-  tree.listed.clear();
-  const isSettled = yield* tree.dodginess.probeNow([...new Set(folders.map(([, { dev }]) => dev))]);
+  entries.listed.clear();
+  const isSettled = yield* tree.racyTest.probeNow([...new Set(folders.map(([, { dev }]) => dev))]);
   let remembered = 0;
   function* remember([path, { real, dev, origin }]: (typeof folders)[number]): Task<void> {
     const stats = yield* call('lstat', real);

@@ -134,7 +134,7 @@ export function compileGlob(glob: string, ignoreCase: boolean): (text: string) =
 }
 
 /** Bytes that every match of `glob` ends with. */
-export function plainEnd(glob: string): string {
+function plainEnd(glob: string): string {
   let start = glob.length;
   while (start > 0 && !'*?]\\/'.includes(glob[start - 1] as string)) start--;
   return glob.slice(start);
