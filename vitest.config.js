@@ -1,9 +1,11 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { workerSource } from './scripts/worker-source.js';
 
 const source = (path) => fileURLToPath(new URL(path, import.meta.url));
 
 export default defineConfig({
+  plugins: [workerSource],
   // In-process tests load the source, so that they share the lib/io seam with it. Child processes load dist/.
   resolve: {
     alias: [

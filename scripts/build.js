@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { build } from 'rolldown';
 import { buildTypes } from './build-types.js';
+import { workerSource } from './worker-source.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 for (const folder of ['dist', 'build/types']) fs.rmSync(folder, { recursive: true, force: true });
@@ -35,6 +36,7 @@ function buildCode(format, extension, input) {
     ...common,
     input,
     external: isPackage,
+    plugins: [workerSource],
     output: {
       dir: 'dist',
       format,

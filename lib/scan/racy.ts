@@ -12,9 +12,9 @@ import { tempPathBeside } from '../io/temp-names.js';
 import { atExit } from '../process/exit.js';
 import { earnsTrust, type Fingerprint, tickOf } from '../stat/trust.js';
 import { sleep, throttled } from '../tasks/concurrent.js';
+import { forEachYielding } from '../tasks/long-loops.js';
 import { type Task, withCleanUp } from '../tasks/task.js';
 import { type SeenFile, sameStat } from './content.js';
-import { forEachYielding } from './long-loops.js';
 
 /** An mtime further ahead than this was chosen, not stamped by a write, and says nothing of when the file changed. */
 const FAR_AHEAD = 10_000;

@@ -5,7 +5,7 @@ import { ABSENT, call } from '../io/call.js';
 import { child } from '../io/paths.js';
 import { mayBeLossy } from '../io/raw-names.js';
 import { clock } from '../io/system.js';
-import { lstatAll, type Stat, type StatRun } from '../io/threads/bulk-stat.js';
+import { lstatAll, type Stat, type StatBatch, type StatGroup } from '../io/threads/bulk-stat.js';
 import { isLockEntry, isSideFile, mayBeLock } from '../lock/side-files.js';
 import { isCovered, lastPartOf, nameIn, parentOf } from '../paths/names.js';
 import { mapTasks } from '../tasks/concurrent.js';
@@ -94,7 +94,7 @@ export class Walk {
     let level = isWhole ? yield* this.#list([root]) : yield* this.#given(scope);
     while (level.length > 0) {
       const deferred: Deferred[] = [];
-      yield* lstatAll(level, root, (run) => this.#take(run, deferred));
+      yield* lstatAll(level, root, (group, batch) => this.#take(group, batch, deferred));
       level = yield* this.#list(yield* this.#resolve(deferred));
     }
   }
@@ -135,20 +135,19 @@ export class Walk {
     }
   }
 
-  #take(run: StatRun<Visit>, deferred: Deferred[]): void {
-    const { listing: visit, start, end } = run;
+  #take({ list: visit, start, names, position }: StatGroup<Visit>, batch: StatBatch, deferred: Deferred[]): void {
     const { folder } = visit;
     const seenAt = clock.monotonic();
-    for (let at = start; at < end; at++) {
-      const name = visit.names[at] as string;
-      const stat = run.stat(at);
+    for (let at = 0; at < names.length; at++) {
+      const name = names[at] as string;
+      const stat = batch.get(position + at);
       const kind = stat && kindOf(stat);
-      if (!stat) this.#takeAbsent(visit, name, run.error(at));
+      if (!stat) this.#takeAbsent(visit, name, batch.errors.get(position + at));
       else if (!kind || (kind === 'symlink' && this.#tree.followSymlinks)) {
         deferred.push({ visit, name, stat, isNew: true });
       } else {
         const seen = seenStat(stat, kind, folder.origin, seenAt);
-        const verdict = this.#visitor.judge(folder.path, name, seen, at);
+        const verdict = this.#visitor.judge(folder.path, name, seen, start + at);
         const isClean = verdict === 'clean';
         const doubt = isClean ? undefined : { visit, name, stat, isNew: verdict === 'added' };
         if (this.#folders.isLeftOut(folder, name, false, isClean)) this.#visitor.leftOut?.(folder.path, name, stat);

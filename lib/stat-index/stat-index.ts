@@ -5,9 +5,9 @@ import { absolute, child, type PathLike, realPath, toPath } from '../io/paths.js
 import { LOCK_OPTIONS } from '../lock/lock.js';
 import { outermost } from '../paths/names.js';
 import { userFilter } from '../scan/ignore/patterns.js';
-import { forEachYielding } from '../scan/long-loops.js';
 import { ScannedTree, statRoot } from '../scan/tree.js';
 import { Sequence } from '../tasks/keyed-queue.js';
+import { forEachYielding } from '../tasks/long-loops.js';
 import { immediately, runAsync, runSync, type Task } from '../tasks/task.js';
 import { checkBooleans, checkOptions, type Root, scanArguments, toPaths, toRelative } from './arguments.js';
 import { ignoredRecords } from './compare/ignored-records.js';

@@ -62,9 +62,7 @@ test('only the seam touches node:fs and the clocks, and only s3/ the AWS SDK', (
       .filter(([, text]) => pattern.test(text.replace(/^import type [^;]*;$|\/\*.*?\*\/|\/\/[^\n]*/gms, '')))
       .map(([path]) => path);
   expect(
-    using(/'node:fs(\/promises)?'|Date\.now\(|hrtime|performance\.now/).filter(
-      (path) => path !== 'io/threads/worker.ts',
-    ),
+    using(/'node:fs(\/promises)?'|Date\.now\(|hrtime|performance\.now/).filter((path) => !path.endsWith('worker.ts')),
   ).toEqual(['io/system.ts']);
   expect(new Set(using(/@aws-sdk/).map(roomOf))).toEqual(new Set(['s3']));
 });

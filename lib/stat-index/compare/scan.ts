@@ -3,10 +3,10 @@
 import { expectStats } from '../../io/threads/bulk-stat.js';
 import { isCovered, nameIn } from '../../paths/names.js';
 import { needsRead, type SeenFile, type SeenStat } from '../../scan/content.js';
-import { forEachYielding, sortYielding, yieldToEventLoop } from '../../scan/long-loops.js';
 import { isUnreadable, type ScannedTree } from '../../scan/tree.js';
 import { type StatVerdict, type Visitor, Walk } from '../../scan/walk.js';
 import { mapTasks } from '../../tasks/concurrent.js';
+import { forEachYielding, sortYielding, yieldToEventLoop } from '../../tasks/long-loops.js';
 import type { Task } from '../../tasks/task.js';
 import type { Entries } from '../storage/entries.js';
 import { recordOf, sameVersion } from '../storage/row.js';

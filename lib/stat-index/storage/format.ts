@@ -5,7 +5,7 @@ import { checkReadable } from '../../io/files.js';
 import { createHash } from '../../io/hash.js';
 import { decodeName, encodeName } from '../../io/raw-names.js';
 import type { HashName } from '../../scan/content.js';
-import { forEachYielding, yieldToEventLoop } from '../../scan/long-loops.js';
+import { forEachYielding, yieldToEventLoop } from '../../tasks/long-loops.js';
 import type { Task } from '../../tasks/task.js';
 import { Entries } from './entries.js';
 import { FolderRows } from './folder-rows.js';

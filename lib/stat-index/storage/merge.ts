@@ -1,7 +1,7 @@
 // Joining what two processes did to one index. Each entry is true by itself, so any choice keeps `status` exact; the
 // rules below decide only whose record stands.
 
-import { forEachYielding } from '../../scan/long-loops.js';
+import { forEachYielding } from '../../tasks/long-loops.js';
 import type { Task } from '../../tasks/task.js';
 import type { Entries } from './entries.js';
 import { type FileRecord, sameEntry, sameMeta, sameRecord, sameVersion } from './row.js';

@@ -1,6 +1,6 @@
 // Long computations in an async call, cut up so that the event loop keeps turning.
-import { timers } from '../tasks/runtime.js';
-import { perform, type Task } from '../tasks/task.js';
+import { timers } from './runtime.js';
+import { perform, type Task } from './task.js';
 
 /** A few milliseconds' worth of entries. */
 const STRIDE = 4096;
