@@ -1,33 +1,37 @@
 import { dirname } from 'node:path';
-import { ExactFsError, hasCode, osError, quote } from '../errors/errors.js';
+import { ExactFsError, osError, quote } from '../errors/errors.js';
 import { ABSENT, call, tolerate } from '../io/call.js';
+import { followLinks } from '../io/paths.js';
+import { withSuffix } from '../io/temp-names.js';
 import { isStale } from '../lock/heartbeat/heartbeat.js';
 import { describeHolder, type Holder, readHolder } from '../lock/holder.js';
+import { tidyBeside } from '../lock/leftovers.js';
 import { checkLockOptions, DEFAULT_STALE_AFTER } from '../lock/lock.js';
 import { breakLockOf, removeLock, takeExclusive } from '../lock/owner/exclusive.js';
+import { notALock } from '../lock/wait/messages.js';
 import { mapTasks, sleep } from '../tasks/concurrent.js';
-import { attempt, immediately, runAsync, type Task, withCleanUp } from '../tasks/task.js';
+import { attempt, runAsync, type Task, withCleanUp } from '../tasks/task.js';
 import type { Command, Flags, Report } from './command.js';
 import { heldLocks, lockJson } from './held-locks.js';
 import { openStore, STORE_FLAGS } from './open-store.js';
 
-type Found = Holder & { readonly path: string };
-
-interface Terms {
+interface UnlockTerms {
   readonly force: boolean;
   readonly staleAfter: number;
+  /** The paths that the user gave, or the store. An empty file at any other is left, even with `force`. */
+  readonly named: readonly string[];
 }
 
 /** How long another process may take to break a lock, before it is taken for a holder. */
 const BREAK_TRIES = 100;
 
-function refusal(lock: Found, why: string): ExactFsError {
+function refusal(lock: Holder, why: string): ExactFsError {
   const message = `lock ${quote(lock.path)} is held by ${describeHolder(lock)}, ${why}. It was not removed`;
   return new ExactFsError('EXACTFS_LOCK_TIMEOUT', message, { path: lock.path });
 }
 
 /** A heartbeat names no one, but a live holder moves its mtime twice in `staleAfter`. */
-function* isBeating({ path, mtimeMs }: Found, staleAfter: number): Task<boolean> {
+function* isBeating({ path, mtimeMs }: Holder, staleAfter: number): Task<boolean> {
   for (let waited = 0; waited < staleAfter / 2 + 1000; waited += 200) {
     yield* sleep(200);
     if ((yield* readHolder(path))?.mtimeMs !== mtimeMs) return true;
@@ -35,10 +39,9 @@ function* isBeating({ path, mtimeMs }: Found, staleAfter: number): Task<boolean>
   return false;
 }
 
-function* check(lock: Found, { force, staleAfter }: Terms): Task<void> {
-  if (lock.isForeign) {
-    const message = `${quote(lock.path)} has other content, so it is not a lock. It was not removed`;
-    throw new ExactFsError('EXACTFS_LOCK_TIMEOUT', message, { path: lock.path });
+function* check(lock: Holder, { force, staleAfter, named }: UnlockTerms): Task<void> {
+  if (lock.isForeign || (lock.isBlank && !lock.witness && !(force && named.includes(lock.path)))) {
+    throw new ExactFsError('EXACTFS_LOCK_TIMEOUT', notALock(lock), { path: lock.path });
   }
   if (lock.state === 'alive' || (lock.protocol === 'heartbeat' && (yield* isBeating(lock, staleAfter)))) {
     throw refusal(lock, 'which is running; end it first');
@@ -49,26 +52,24 @@ function* check(lock: Found, { force, staleAfter }: Terms): Task<void> {
   }
 }
 
-function* removeIfSame(seen: Found, force: boolean): Task<void> {
+function* removeIfSame(seen: Holder, force: boolean): Task<void> {
   const { path } = seen;
   const now = yield* readHolder(path);
   if (!now) return;
   const isSame = now.ino === seen.ino && now.mtimeMs === seen.mtimeMs && now.state !== 'alive';
-  const removed = yield* attempt(
-    isSame ? removeLock(path, now, force ? ['dead', 'unknown'] : ['dead']) : immediately(() => false),
-  );
-  if (!removed.ok && hasCode(removed.error, 'EPERM')) {
+  const wasRemoved =
+    isSame && (yield* tolerate(['EPERM'], removeLock(path, now, force ? ['dead', 'unknown'] : ['dead'])));
+  if (wasRemoved === undefined) {
     const user = (yield* call('lstat', path))?.uid;
     const why = `only user ${user} or root may remove another's file from this folder, so one of them must run this command`;
     throw osError('EPERM', why, 'unlink', path);
   }
-  if (!removed.ok) throw removed.error;
-  if (!removed.value)
+  if (!wasRemoved)
     throw new ExactFsError('EXACTFS_LOCK_TIMEOUT', `lock ${quote(path)} has a new holder, and was left`, { path });
 }
 
 /** A break lock that is in the way gets the same treatment, so that one command is always enough. */
-function* remove(lock: Found, terms: Terms): Task<void> {
+function* remove(lock: Holder, terms: UnlockTerms): Task<void> {
   const path = breakLockOf(lock.path);
   for (let tries = 0; ; tries++) {
     const hold = yield* takeExclusive(path);
@@ -82,31 +83,46 @@ function* remove(lock: Found, terms: Terms): Task<void> {
 }
 
 /** A folder is a store, unless it is empty and its name or `--stale-after` says that it is a heartbeat lock. */
-function* locksAt(target: string, flags: Flags): Task<{ locks: readonly string[]; staleAfter?: number }> {
-  const isFolder = (yield* tolerate([...ABSENT, 'ELOOP'], call('stat', target)))?.isDirectory();
-  if (!isFolder && !(yield* call('stat', dirname(target))))
-    throw osError('ENOENT', 'no such folder', 'stat', dirname(target));
-  const mayBeLock = !isFolder || ((yield* call('readdir', target)).length === 0 && !flags['state-dir'] && !flags.lock);
-  if (mayBeLock && (!isFolder || /lock\/?$/i.test(target) || flags['stale-after']))
-    return { locks: [target.replace(/(?<=.)\/$/, '')] };
-  const { locks, options } = yield* openStore(target, flags);
+function* locksAt(path: string, flags: Flags): Task<{ locks: readonly string[]; staleAfter?: number }> {
+  const isFolder = (yield* tolerate([...ABSENT, 'ELOOP'], call('stat', path)))?.isDirectory();
+  if (!isFolder && !(yield* call('stat', dirname(path))))
+    throw osError('ENOENT', 'no such folder', 'stat', dirname(path));
+  const mayBeLock = !isFolder || ((yield* call('readdir', path)).length === 0 && !flags['state-dir'] && !flags.lock);
+  if (mayBeLock && (!isFolder || /lock$/i.test(path) || flags['stale-after'])) return { locks: [path] };
+  const { locks, options } = yield* openStore(path, flags);
   return { locks, staleAfter: options.staleAfter };
 }
 
+/** The locks at `named`, and the one that `updateFile` and proper-lockfile take for `path` if that is no lock itself. */
+function* holdersFor(path: string, named: readonly string[]): Task<Holder[]> {
+  const held = yield* heldLocks(named);
+  if (held.some((lock) => lock.path === path && lock.state !== 'unknown')) return held;
+  const real = (yield* tolerate(['ELOOP'], followLinks(path)))?.path ?? path;
+  const candidates = yield* heldLocks([...new Set([path, real])].map((file) => withSuffix(file, '.lock')));
+  // An empty file beside a store must not stand in the way of clearing the store's own locks.
+  const beside = candidates.filter(
+    (lock) => !lock.isForeign && (!lock.isBlank || lock.witness || held.every((other) => other.path === path)),
+  );
+  return beside.length > 0 ? [...beside, ...held.filter((lock) => lock.path !== path)] : held;
+}
+
 function* unlock(target: string, flags: Flags): Task<Report> {
-  const { locks, staleAfter = DEFAULT_STALE_AFTER } = yield* locksAt(target, flags);
-  const terms = { force: flags.force === true, staleAfter: Number(flags['stale-after'] ?? staleAfter) };
+  const path = target.replace(/(?<=.)\/+$/, '');
+  const { locks, staleAfter = DEFAULT_STALE_AFTER } = yield* locksAt(path, flags);
+  const terms = { force: flags.force === true, staleAfter: Number(flags['stale-after'] ?? staleAfter), named: locks };
   checkLockOptions(terms);
-  const held = yield* heldLocks(locks);
+  const held = yield* holdersFor(path, locks);
   yield* mapTasks(held, (lock) => check(lock, terms));
   for (const lock of held.toReversed()) yield* remove(lock, terms);
+  for (const lock of held) yield* attempt(tidyBeside(lock.path, terms.staleAfter));
   const lines = held.map((lock) => `Removed ${lock.path}, held by ${describeHolder(lock)}.`);
   return { lines: lines.length > 0 ? lines : ['No lock is held.'], json: { removed: held.map(lockJson) } };
 }
 
 export const unlockCommand: Command = {
   name: 'unlock',
-  summary: 'remove the lock at PATH, or the locks of the store there, unless a holder is known to be alive',
+  summary:
+    'remove the lock at PATH or PATH.lock, or the locks of the store there, unless a holder is known to be alive',
   target: 'PATH',
   flags: {
     ...STORE_FLAGS,

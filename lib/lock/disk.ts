@@ -1,53 +1,64 @@
-// Whether a lock's folder is on a disk of this machine, where calls are quick and inodes and sockets can be believed.
-
+// What this thread remembers of locks and of the folders that they are in.
 import type { BigIntStats } from 'node:fs';
-import { filesystemOf, isBlockDevice } from '../io/filesystems.js';
+import { type Filesystem, filesystemOf, isBlockDevice } from '../io/filesystems.js';
 import { self } from '../io/identity.js';
-import { host } from '../io/system.js';
+import { clock, host } from '../io/system.js';
+import { BoundedMap } from '../tasks/bounded-map.js';
 import { immediately, runSync, type Task } from '../tasks/task.js';
 
-export interface Disk {
-  readonly dev: bigint;
-  readonly ino: bigint;
-  readonly isLocal: boolean;
-  /** An overlay numbers its folders and devices in its own way, and its sockets cannot be reached from underneath. */
-  readonly isOverlay: boolean;
-  /** A holder from another pid namespace has been seen in the folder. */
-  hasContainers: boolean;
+export interface LockFolder {
+  /** Its stats just before our last try at an `owner` lock in it, and its filesystem. */
+  stats?: BigIntStats;
+  disk?: Filesystem;
+  /** A holder from another pid namespace has been seen in it. */
+  hasContainers?: boolean;
+  /** We have broken a lock in it, and not yet looked for what else the dead have left. */
+  hadDeadLock?: boolean;
+  /** When we last released a lock in it, by the wall clock. */
+  leftAt?: number;
 }
 
-const MOST_REMEMBERED = 1000;
-const known = new Map<string, Disk>();
+const folders = new BoundedMap<string, LockFolder>();
 
-/** Asks afresh. Where the kernel is not known, as under a mocked `fs`, no disk counts as local. */
-export function* examineDisk(folder: string, stats: BigIntStats): Task<Disk> {
-  const { isLocal = false, isOverlay = false } = self().boot === '0' ? {} : yield* filesystemOf(folder, stats.dev);
-  const hasContainers = known.get(folder)?.hasContainers ?? false;
-  const disk = { dev: stats.dev, ino: stats.ino, isLocal, isOverlay, hasContainers };
-  if (known.size >= MOST_REMEMBERED) known.clear();
-  known.set(folder, disk);
+export function lockFolder(path: string): LockFolder {
+  return folders.peek(path) ?? folders.set(path, {});
+}
+
+/** Asks afresh. Where the kernel is not known, as under a mocked `fs`, it cannot be told. */
+export function* diskOf(folder: string, stats: BigIntStats): Task<Filesystem | undefined> {
+  const disk = self().boot === '0' ? undefined : yield* filesystemOf(folder, stats.dev);
+  lockFolder(folder).disk = disk;
   return disk;
 }
 
-/** Asks once for each folder, and again if another has taken its path. */
-export function* diskOf(folder: string, stats: BigIntStats): Task<Disk> {
-  const disk = known.get(folder);
-  return disk?.dev === stats.dev && disk.ino === stats.ino ? disk : yield* examineDisk(folder, stats);
+/** Notes a try at a lock in `path`. Its filesystem is asked for once, and again if another folder has taken the path. */
+export function* visit(path: string, stats: BigIntStats): Task<LockFolder> {
+  const folder = lockFolder(path);
+  if (folder.stats?.dev !== stats.dev || folder.stats.ino !== stats.ino) yield* diskOf(path, stats);
+  folder.stats = stats;
+  return folder;
 }
 
+/** On a local disk calls are quick, and inodes and sockets can be believed. */
 export function isKnownLocal(folder: string): boolean {
-  return known.get(folder)?.isLocal === true;
+  return folders.peek(folder)?.disk?.isLocal === true;
 }
 
-/**
- * On a local disk, makes the calls of `task` directly, for an async caller too: each takes a few microseconds, and a
- * trip through the thread pool takes ten times that. `task` must wait for nothing else.
- */
+/** On a local disk, makes the calls of `task` directly, for an async caller too. It must wait for nothing else. */
 export function directly<T>(folder: string, task: Task<T>): Task<T> {
   return isKnownLocal(folder) ? immediately(() => runSync(task)) : task;
 }
 
-/** Network and virtual filesystems have the major number 0. Only Linux is known to keep to that. */
 export function isOnBlockDevice({ dev }: BigIntStats): boolean {
   return host.platform === 'linux' && isBlockDevice(dev);
+}
+
+const looks = new BoundedMap<string, { readonly look: string; readonly since: number }>();
+
+/** Milliseconds since the lock at `path` was first seen with this `look`, which any new holder or beat must change. */
+export function unchangedFor(path: string, look: string): number {
+  const before = looks.get(path);
+  if (before?.look === look) return clock.monotonic() - before.since;
+  looks.set(path, { look, since: clock.monotonic() });
+  return 0;
 }

@@ -4,18 +4,16 @@ import { basename, dirname } from 'node:path';
 import { printable } from '../errors/errors.js';
 import { call, tolerate } from '../io/call.js';
 import { pidIsGone, self } from '../io/identity.js';
-import { clock } from '../io/system.js';
 import { lockTagOf } from '../io/temp-names.js';
-import { sleep } from '../tasks/concurrent.js';
 import type { Task } from '../tasks/task.js';
-import { isKnownLocal } from './disk.js';
-import { isOpenAnywhere, type Liveness, livenessOf } from './owner/liveness.js';
-import { groupOf, readersOf } from './owner/reader-group.js';
+import { isKnownLocal, unchangedFor } from './disk.js';
+import { type Liveness, livenessOf } from './owner/liveness.js';
+import { groupOf, groupsIn, readersOf } from './owner/reader-group.js';
 import { parseWitness, type Witness } from './owner/witness.js';
-import { GONE, LOCK_TEXT, LONGEST_TEXT, readLockText } from './side-files.js';
-import { unchangedFor } from './unchanged.js';
+import { GONE, LOCK_TEXT, LONGEST_TEXT, readLockText, sideFolderOf } from './side-files.js';
 
 export interface Holder {
+  readonly path: string;
   readonly protocol: 'owner' | 'heartbeat';
   /** `unknown` for a heartbeat, for another machine, for what may be a copy, and for text that names no one. */
   readonly state: Liveness;
@@ -28,7 +26,7 @@ export interface Holder {
   readonly group?: string;
   /** What is at the path is no lock of ours or Mercurial's: most likely it is a user's file. */
   readonly isForeign?: boolean;
-  /** It has no text: its maker has yet to write that, or was cut off. */
+  /** It has no text. Unless a witness shows it to be ours, it may be a live lock of git's, or a user's file. */
   readonly isBlank?: boolean;
   readonly ino: bigint;
   readonly mtimeMs: number;
@@ -36,16 +34,19 @@ export interface Holder {
 
 /** Longer than any filesystem's tick, so that a lock which has been made again meanwhile has another mtime. */
 const SETTLING_TIME = 2100;
+/** What a power cut leaves of a text. */
+const BLANK = /^\0*$/;
 
-interface Seen {
+interface SeenLock {
   readonly path: string;
   readonly stats: BigIntStats;
   readonly text: string | undefined;
+  readonly isBlank: boolean;
   readonly hostName?: string;
   readonly pid?: number;
 }
 
-interface Verdict {
+interface Judgement {
   readonly state: Liveness;
   readonly witness?: Witness;
 }
@@ -63,7 +64,7 @@ function* statsOf(path: string): Task<BigIntStats | undefined> {
   return yield* tolerate(GONE, call('lstatExact', path));
 }
 
-function* witnessesBeside({ path, pid }: Seen): Task<Witness[]> {
+function* witnessesBeside({ path, pid }: SeenLock): Task<Witness[]> {
   const names = (yield* tolerate(['EACCES', ...GONE], call('readdir', dirname(path)))) ?? [];
   return names.flatMap((name) => parseWitness(dirname(path), name) ?? []).filter((who) => who.pid === (pid ?? who.pid));
 }
@@ -72,7 +73,7 @@ function* witnessesBeside({ path, pid }: Seen): Task<Witness[]> {
 let lastWitness = '';
 
 /** The witness that is a second name of the lock itself. */
-function* linkedWitness(seen: Seen): Task<Witness | undefined> {
+function* linkedWitness(seen: SeenLock): Task<Witness | undefined> {
   const last = parseWitness(dirname(seen.path), lastWitness);
   if (last && (yield* statsOf(last.path))?.ino === seen.stats.ino) return last;
   for (const witness of yield* witnessesBeside(seen)) {
@@ -83,49 +84,55 @@ function* linkedWitness(seen: Seen): Task<Witness | undefined> {
   return undefined;
 }
 
-/** Without hard links, and in some copies: the best verdict on any witness that may be this lock's. */
-function* judgeUnlinked(seen: Seen): Task<Verdict | undefined> {
-  let verdict: Verdict | undefined;
-  for (const witness of yield* witnessesBeside(seen)) {
-    const stats = witness.origin?.lockTag === lockTagOf(basename(seen.path)) && (yield* statsOf(witness.path));
-    if (!stats) continue;
-    if (seen.pid && (yield* readLockText(witness.path, stats.isSymbolicLink())) !== seen.text) continue;
+/** Whether a witness that is no second name of the lock may be its witness all the same. */
+function* mayBelongTo(seen: SeenLock, { path, origin }: Witness, stats: BigIntStats): Task<boolean> {
+  const text = yield* readLockText(path, stats.isSymbolicLink());
+  if (!seen.isBlank) return text === seen.text;
+  // Any other may be that of a waiter who found the empty file in its way.
+  if (origin?.flags.includes('n')) return true;
+  // A power cut has emptied both. On a local disk they would be one file, unless this is a reader's.
+  return BLANK.test(text ?? '?') && (origin?.lockTag === lockTagOf('') || !origin?.flags.includes('l'));
+}
+
+/** Without hard links, and in some copies: the best judgement on any witness that may be this lock's. */
+function* judgeUnlinked(seen: SeenLock): Task<Judgement | undefined> {
+  const tag = lockTagOf(basename(seen.path));
+  const witnesses = (yield* witnessesBeside(seen)).filter(({ origin }) => origin?.lockTag === tag);
+  // An earlier release leaves a shared lock no witness but its readers.
+  for (const group of seen.isBlank ? yield* groupsIn(sideFolderOf(seen.path)) : []) {
+    witnesses.push(...(yield* readersOf(group)));
+  }
+  let judgement: Judgement | undefined;
+  for (const witness of witnesses) {
+    const stats = yield* statsOf(witness.path);
+    if (!stats || !(yield* mayBelongTo(seen, witness, stats))) continue;
     const state = yield* livenessOf(witness, stats);
     if (state === 'alive') return { state, witness };
-    // One from another time is litter, and the lock may be that of a program which makes none.
+    // One from another time is a leftover, and the lock may be that of a program which makes none.
     const isOfItsTime = Math.abs(Number(stats.mtimeMs) - Number(seen.stats.mtimeMs)) < 10_000;
-    if (isOfItsTime && verdict?.state !== 'unknown') verdict = { state, witness };
+    if (isOfItsTime && judgement?.state !== 'unknown') judgement = { state, witness };
   }
-  return verdict;
+  return judgement;
 }
 
-/** A program that makes no witness leaves its lock empty for an instant, and has it open meanwhile. */
-function* judgeBlank({ path, stats }: Seen, verdict: Verdict | undefined): Task<Verdict> {
-  if (verdict && verdict.state !== 'dead') return verdict;
-  const patience = verdict || clock.wall() - Number(stats.mtimeMs) > 10_000 ? 100 : SETTLING_TIME;
-  const timeLeft = patience - unchangedFor(path, lookOf(stats));
-  if (timeLeft > 100) return { state: 'unknown' };
-  if (timeLeft > 0) yield* sleep(timeLeft);
-  return (yield* isOpenAnywhere(path)) ? { state: 'alive' } : { ...verdict, state: 'dead' };
-}
-
-function* judge(seen: Seen, isBlank: boolean): Task<Verdict> {
-  const { path, stats, hostName, pid } = seen;
+function* judge(seen: SeenLock): Task<Judgement> {
+  const { path, stats, hostName, pid, isBlank } = seen;
   const isHere = hostName === self().hostName && pid !== undefined;
   const witness = stats.nlink > 1 ? yield* linkedWitness(seen) : undefined;
   if (isHere && pidIsGone(pid)) return { state: 'dead', witness: witness ?? (yield* judgeUnlinked(seen))?.witness };
   const byText = isHere ? 'alive' : 'unknown';
   // The text knows better than a witness from other namespaces, but not than one of ours that may be a copy.
-  const orByText = ({ state, witness }: Verdict): Liveness =>
+  const orByText = ({ state, witness }: Judgement): Liveness =>
     state === 'unknown' && witness?.place !== self().place ? byText : state;
-  if (witness) return { state: orByText({ state: yield* livenessOf(witness, stats), witness }), witness };
-  if (isBlank) return yield* judgeBlank(seen, yield* judgeUnlinked(seen));
-  const verdict = pid === undefined ? undefined : yield* judgeUnlinked(seen);
-  if (!verdict) return { state: byText };
-  if (verdict.state === 'unknown') return { ...verdict, state: orByText(verdict) };
+  // A write with the flag `wx` also links a temp file into place, so that alone does not make an empty file a lock.
+  if (witness && (witness.origin || !isBlank))
+    return { state: orByText({ state: yield* livenessOf(witness, stats), witness }), witness };
+  const judgement = pid === undefined && !isBlank ? undefined : yield* judgeUnlinked(seen);
+  if (!judgement) return { state: byText };
+  if (judgement.state === 'unknown') return { ...judgement, state: orByText(judgement) };
   // Another thread of a live process may be taking the lock again and again, and a listing miss its witness.
-  const mustSettle = verdict.state === 'dead' && isHere && !isKnownLocal(dirname(path));
-  return mustSettle && unchangedFor(path, lookOf(stats)) < SETTLING_TIME ? { state: byText } : verdict;
+  const mustSettle = judgement.state === 'dead' && isHere && !isKnownLocal(dirname(path));
+  return mustSettle && unchangedFor(path, lookOf(stats)) < SETTLING_TIME ? { state: byText } : judgement;
 }
 
 /**
@@ -133,7 +140,7 @@ function* judge(seen: Seen, isBlank: boolean): Task<Verdict> {
  * text and, once the witness is gone, the same inode number. It is dead in this lock only if the lock is still its own
  * now that it can no longer act.
  */
-function* isStillThere({ path, stats, text }: Seen, witness: Witness | undefined): Task<boolean> {
+function* isStillThere({ path, stats, text }: SeenLock, witness: Witness | undefined): Task<boolean> {
   if ((yield* readLockText(path, stats.isSymbolicLink())) !== text) return false;
   const now = yield* statsOf(path);
   return (
@@ -152,7 +159,7 @@ function* judgeGroup(group: string): Task<Pick<Holder, 'state' | 'hostName' | 'p
 export function* readHolder(path: string): Task<Holder | undefined> {
   const stats = yield* statsOf(path);
   if (!stats) return undefined;
-  const entry = { protocol: 'owner', ino: stats.ino, mtimeMs: Number(stats.mtimeMs) } as const;
+  const entry = { path, protocol: 'owner', ino: stats.ino, mtimeMs: Number(stats.mtimeMs) } as const;
   if (stats.isDirectory()) {
     const isForeign = ((yield* tolerate(['EACCES', 'EPERM', ...GONE], call('readdir', path)))?.length ?? 0) > 0;
     return { ...entry, protocol: 'heartbeat', state: 'unknown', isForeign };
@@ -162,11 +169,11 @@ export function* readHolder(path: string): Task<Holder | undefined> {
   const group = groupOf(path, text);
   if (group) return { ...entry, group, ...(yield* judgeGroup(group)) };
   const name = nameIn(text);
-  const isBlank = text !== undefined && /^\0*$/.test(text);
+  const isBlank = text !== undefined && BLANK.test(text);
   if (!isSmall || (text && !name.pid && !isBlank)) return { ...entry, state: 'unknown', isForeign: true };
   if (text === undefined && !(yield* statsOf(path))) return undefined;
-  const seen = { path, stats, text, ...name };
-  const { state, witness } = yield* judge(seen, isBlank);
+  const seen = { path, stats, text, isBlank, ...name };
+  const { state, witness } = yield* judge(seen);
   const isSure = state !== 'dead' || (yield* isStillThere(seen, witness));
   const who = { pid: witness?.pid, thread: witness?.thread, witness: witness?.path, ...name };
   return { ...entry, ...who, isBlank, state: isSure ? state : 'alive' };

@@ -1,10 +1,10 @@
 import { ExactFsError } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkReadOptions } from '../errors/options.js';
 import { naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
 import { isStale } from './heartbeat/heartbeat.js';
-import { checkLockOptions, DEFAULT_STALE_AFTER, type LockOptions } from './lock.js';
+import { DEFAULT_STALE_AFTER, LOCK_RULES, type LockOptions } from './lock.js';
 import { actualHolder } from './owner/exclusive.js';
 import { notALock } from './wait/messages.js';
 
@@ -12,7 +12,7 @@ import { notALock } from './wait/messages.js';
 export interface LockInfo {
   readonly protocol: 'owner' | 'heartbeat';
   readonly shared: boolean;
-  /** `'unknown'` for a holder on another machine, and for a heartbeat lock that is not yet stale. */
+  /** `'unknown'` for a holder on another machine, an empty file, and a heartbeat lock that is not yet stale. */
   readonly state: 'alive' | 'dead' | 'unknown';
   /** `state` as a boolean, and `undefined` if that is unknown. */
   readonly alive: boolean | undefined;
@@ -22,17 +22,14 @@ export interface LockInfo {
   readonly host: string | undefined;
 }
 
-type InspectOptions = Pick<LockOptions, 'staleAfter'>;
-
-function* inspect(given: PathLike, options: InspectOptions = {}): Task<LockInfo | undefined> {
-  checkLockOptions(options);
-  warnOfUnknownOptions('inspectLock', options, { staleAfter: true });
+function* inspect(given: PathLike, options: Pick<LockOptions, 'staleAfter'> | undefined): Task<LockInfo | undefined> {
+  const { staleAfter } = checkReadOptions('inspectLock', options, { staleAfter: LOCK_RULES.staleAfter });
   const shown = toPath(given);
   const holder = yield* naming(shown, actualHolder(absolute(shown)));
   if (!holder) return undefined;
-  if (holder.isForeign) throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', notALock(shown), { path: shown });
+  if (holder.isForeign) throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', notALock(holder), { path: shown });
   const { protocol, pid, hostName, path, mtimeMs } = holder;
-  const hasStopped = protocol === 'heartbeat' && isStale(path, mtimeMs, options.staleAfter ?? DEFAULT_STALE_AFTER);
+  const hasStopped = protocol === 'heartbeat' && isStale(path, mtimeMs, staleAfter ?? DEFAULT_STALE_AFTER);
   const state = hasStopped ? 'dead' : holder.state;
   const alive = state === 'unknown' ? undefined : state === 'alive';
   return { protocol, shared: holder.group !== undefined, state, alive, pid, host: hostName };

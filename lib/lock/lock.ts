@@ -1,16 +1,15 @@
-import { checkDuration, checkFunction, ExactFsError, invalidArgument, quote } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkFunction, ExactFsError, invalidArgument, quote } from '../errors/errors.js';
+import { aDuration, aSignal, checkOptions, type OptionRules, oneOf, rule } from '../errors/options.js';
 import { callsAreRunning, naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { atExit } from '../process/exit.js';
-import { checkSignal } from '../tasks/concurrent.js';
-import { runAsync, runSync, settle, type Task, withCleanUp } from '../tasks/task.js';
-import { Release } from './failed-releases.js';
+import { attempt, runAsync, runSync, settle, type Task, withCleanUp } from '../tasks/task.js';
 import { heartbeatProtocol } from './heartbeat/heartbeat.js';
+import { type Hold, Release } from './hold.js';
+import { tidyBeside } from './leftovers.js';
 import { exclusiveProtocol } from './owner/exclusive.js';
 import { sharedProtocol } from './owner/shared.js';
-import type { Hold } from './protocol.js';
 import type { Wait } from './wait/contender.js';
 import { explainFolder } from './wait/messages.js';
 import { waitForLock } from './wait/waiting.js';
@@ -30,7 +29,13 @@ export interface LockOptions {
   staleAfter?: number;
 }
 
-export const LOCK_OPTIONS: OptionNames<LockOptions> = { protocol: true, timeout: true, signal: true, staleAfter: true };
+export const LOCK_RULES: OptionRules<LockOptions> = {
+  protocol: oneOf('owner', 'heartbeat'),
+  timeout: aDuration,
+  signal: aSignal,
+  staleAfter: rule('from 2000 milliseconds to 24 days', (ms) => typeof ms === 'number' && ms >= 2000 && ms < 2 ** 31),
+};
+export const LOCK_OPTIONS = { protocol: true, timeout: true, signal: true, staleAfter: true } as const;
 
 /** How {@link acquireLock} and {@link withLock} take a lock. */
 export interface AcquireOptions extends LockOptions {
@@ -52,17 +57,11 @@ export interface Lock extends AsyncDisposable, Disposable {
   releaseSync(): void;
 }
 
+/** For a caller whose options hold those of a lock among others. */
 export function checkLockOptions(options: LockOptions): void {
   if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
   const { protocol, timeout, signal, staleAfter } = options;
-  if (protocol !== undefined && protocol !== 'owner' && protocol !== 'heartbeat') {
-    throw invalidArgument('protocol', "'owner' or 'heartbeat'", protocol);
-  }
-  checkDuration('timeout', timeout);
-  checkSignal(signal);
-  if (staleAfter !== undefined && !(typeof staleAfter === 'number' && staleAfter >= 2000 && staleAfter < 2 ** 31)) {
-    throw invalidArgument('staleAfter', 'from 2000 milliseconds to 24 days', staleAfter);
-  }
+  checkOptions('lock', { protocol, timeout, signal, staleAfter }, LOCK_RULES);
 }
 
 export class HeldLock implements Lock {
@@ -70,6 +69,7 @@ export class HeldLock implements Lock {
   #hold: Hold | undefined;
   #release: Release | undefined;
   #controller: AbortController | undefined;
+  #tidy: (() => Task<void>) | undefined;
 
   private constructor(path: string) {
     this.path = path;
@@ -96,6 +96,7 @@ export class HeldLock implements Lock {
     } catch (error) {
       throw signal?.aborted ? error : explainFolder(error, wait);
     }
+    lock.#tidy = () => tidyBeside(path, staleAfter);
     lock.#release = new Release(
       lock.#hold,
       atExit(() => lock.#releaseAtExit()),
@@ -127,12 +128,19 @@ export class HeldLock implements Lock {
   *releasing(): Task<void> {
     this.#hold = undefined;
     if (this.#release && !(yield* naming(this.path, this.#release.run()))) this.#lose(undefined);
+    const tidy = this.#tidy;
+    this.#tidy = undefined;
+    if (tidy) yield* attempt(tidy());
   }
 
   /** Throws unless the lock on disk is still this one. An overdue heartbeat is made up for first. */
   *verify(): Task<void> {
     const hold = this.#hold;
-    if (!hold || !(yield* naming(this.path, hold.renew()))) this.#lose(undefined);
+    if (!hold || !(yield* naming(this.path, hold.isOurs()))) this.#lose(undefined);
+    this.throwIfLost();
+  }
+
+  throwIfLost(): void {
     this.#controller?.signal.throwIfAborted();
   }
 
@@ -158,13 +166,11 @@ export function* holding<T>(
   return yield* withCleanUp(work(lock), () => lock.releasing());
 }
 
-const ACQUIRE_OPTIONS: OptionNames<AcquireOptions> = { ...LOCK_OPTIONS, shared: true };
+const ACQUIRE_RULES: OptionRules<AcquireOptions> = { ...LOCK_RULES, shared: oneOf(true, false, null) };
 
-function* acquire(caller: string, path: PathLike, options: AcquireOptions = {}): Task<HeldLock> {
-  checkLockOptions(options);
-  warnOfUnknownOptions(caller, options, ACQUIRE_OPTIONS);
-  const shared = options.shared ?? false;
-  if (typeof shared !== 'boolean') throw invalidArgument('shared', 'true or false', shared);
+function* acquire(caller: string, path: PathLike, given: AcquireOptions | undefined): Task<HeldLock> {
+  const options = checkOptions(caller, given, ACQUIRE_RULES);
+  const { shared } = options;
   if (shared && options.protocol === 'heartbeat')
     throw invalidArgument('protocol', "'owner' for a shared lock", 'heartbeat');
   return yield* HeldLock.acquire(path, options, { purpose: shared ? 'reading' : 'writing' });
@@ -177,7 +183,9 @@ function* callWith<T>(fn: (lock: Lock) => T | PromiseLike<T>, lock: Lock): Task<
 function* callLocked<T>(path: PathLike, fn: (lock: Lock) => T | PromiseLike<T>, options?: AcquireOptions): Task<T> {
   checkFunction('fn', fn);
   const lock = yield* acquire('withLock', path, options);
-  return yield* withCleanUp(callWith(fn, lock), () => lock.releasing());
+  const result = yield* withCleanUp(callWith(fn, lock), () => lock.releasing());
+  lock.throwIfLost();
+  return result;
 }
 
 /**
@@ -193,7 +201,10 @@ export function acquireLockSync(path: PathLike, options?: AcquireOptions): Lock 
   return runSync(acquire('acquireLock', path, options));
 }
 
-/** Runs `fn` with the lock held, and releases it whether `fn` returns or throws. */
+/**
+ * Runs `fn` with the lock held, and releases it whether `fn` returns or throws. If `fn` returns but the lock was removed
+ * or taken over meanwhile, the call fails with `EXACTFS_LOCK_LOST`.
+ */
 export function withLock<T>(
   path: PathLike,
   fn: (lock: Lock) => T | PromiseLike<T>,

@@ -9,7 +9,7 @@ import { lockIn, onNetworkDisk, started, stuckHolder } from './support.js';
 
 const count = (made, name) => made.filter((each) => each === name).length;
 
-const TAKE = 'lstat open write fstatExact close statExact rename link';
+const TAKE = 'lstat statExact open write fstatExact close rename link';
 const RELEASE = 'lstatExact lstatExact unlink unlink';
 
 describe.each(modes)('$name', ({ call }) => {

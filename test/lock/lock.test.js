@@ -253,9 +253,9 @@ test('a waiter gets in once the lock of a holder in its own thread has been remo
   expect(list(root)).toEqual([]);
 });
 
-test('an async wait for a lock that this thread holds says so', async () => {
+test('a single try at a lock that this thread holds says so', async () => {
   const { path } = lockIn();
-  const nested = exactfs.withLock(path, () => exactfs.withLock(path, () => {}, { timeout: 10 }));
+  const nested = exactfs.withLock(path, () => exactfs.withLock(path, () => {}, { timeout: 0 }));
   expect(await failureOf(nested)).toMatchObject({ ...TIMEOUT, message: expect.stringContaining('this same thread') });
 });
 
@@ -285,7 +285,7 @@ test('withLockSync refuses an async callback, and releases', () => {
 });
 
 test.each([
-  null,
+  5,
   { protocol: 'flock' },
   { timeout: -1 },
   { timeout: '5' },

@@ -11,14 +11,14 @@ import { call, succeeds, tolerate } from '../../io/call.js';
 import { clock } from '../../io/system.js';
 import { withSuffix } from '../../io/temp-names.js';
 import { Sequence } from '../../tasks/keyed-queue.js';
-import { timers } from '../../tasks/runtime.js';
-import { attempt, isSync, settle, type Task, withCleanUp } from '../../tasks/task.js';
-import type { Hold, Protocol } from '../protocol.js';
-import { unchangedFor } from '../unchanged.js';
+import { RenewalTimer } from '../../tasks/renewal-timer.js';
+import { attempt, immediately, isSync, settle, type Task, withCleanUp } from '../../tasks/task.js';
+import { unchangedFor } from '../disk.js';
+import type { Hold, Protocol } from '../hold.js';
 import { unlockCommand } from '../wait/messages.js';
 import { BeatingFolder } from './beating-folder.js';
 
-export interface Terms {
+export interface BeatTerms {
   /** How long a lock may go without a beat before others take it. */
   readonly staleAfter: number;
   /** Called if a beat finds that the lock is gone, or beats have failed for so long that it may be. */
@@ -41,27 +41,22 @@ function* findsStale(path: string, staleAfter: number): Task<boolean> {
 
 class HeartbeatHold implements Hold {
   readonly #folder: BeatingFolder;
-  readonly #terms: Terms;
   /** A beat that overlapped the release could land on the next holder's lock. */
   readonly #calls = new Sequence();
-  #timer: NodeJS.Timeout | undefined;
+  readonly #timer: RenewalTimer;
+  #isReleased = false;
 
-  constructor(folder: BeatingFolder, terms: Terms) {
+  constructor(folder: BeatingFolder, terms: BeatTerms) {
     this.#folder = folder;
-    this.#terms = terms;
-    this.#beatIn(terms.staleAfter / 2);
+    this.#timer = new RenewalTimer(terms.staleAfter / 2, () => this.#calls.run(this.#beat(terms)));
   }
 
-  #beatIn(milliseconds: number): void {
-    this.#timer = timers.setTimeout(() => this.#calls.run(this.#beat()), milliseconds).unref();
-  }
-
-  *#beat(): Task<void> {
+  *#beat({ onLost }: BeatTerms): Task<void> {
     const beat = yield* attempt(this.#folder.beat());
-    if (!this.#timer) return;
-    if (beat.ok && beat.value) this.#beatIn(this.#terms.staleAfter / 2);
-    else if (!beat.ok && !this.#folder.isStale()) this.#beatIn(AFTER_FAILURE);
-    else this.#terms.onLost(beat.ok ? undefined : beat.error);
+    if (this.#isReleased || (beat.ok && beat.value)) return;
+    if (!beat.ok && !this.#folder.isStale()) return this.#timer.renewIn(AFTER_FAILURE);
+    this.#timer.stop();
+    onLost(beat.ok ? undefined : beat.error);
   }
 
   isOurs(): Task<boolean> {
@@ -73,8 +68,8 @@ class HeartbeatHold implements Hold {
   }
 
   release(): Task<boolean> {
-    timers.clearTimeout(this.#timer);
-    this.#timer = undefined;
+    this.#timer.stop();
+    this.#isReleased = true;
     return this.#inSequence(this.#folder.remove());
   }
 
@@ -83,13 +78,13 @@ class HeartbeatHold implements Hold {
   }
 }
 
-function* make(folder: BeatingFolder, terms: Terms): Task<Hold | undefined> {
+function* make(folder: BeatingFolder, terms: BeatTerms): Task<Hold | undefined> {
   return (yield* folder.make()) ? new HeartbeatHold(folder, terms) : undefined;
 }
 
 /** proper-lockfile takes no break lock, so in a sticky folder there is no safe way past another user's lock. */
 function* removeStale(path: string): Task<void> {
-  if (yield* succeeds(['EPERM'], tolerate(['ENOENT'], call('rmdir', path)))) return;
+  if (yield* succeeds(['EPERM'], tolerate(['ENOENT', 'ENOTEMPTY'], call('rmdir', path)))) return;
   const user = (yield* call('lstat', path))?.uid;
   throw osError(
     'EPERM',
@@ -99,7 +94,7 @@ function* removeStale(path: string): Task<void> {
   );
 }
 
-function* replaceIfStale(path: string, folder: BeatingFolder, terms: Terms): Task<Hold | undefined> {
+function* replaceIfStale(path: string, folder: BeatingFolder, terms: BeatTerms): Task<Hold | undefined> {
   if (yield* findsStale(path, terms.staleAfter)) yield* removeStale(path);
   return yield* make(folder, terms);
 }
@@ -113,7 +108,20 @@ function* asBreaker<T>(path: string, staleAfter: number, work: Task<T>): Task<T 
   return hold && (yield* withCleanUp(work, () => attempt(hold.release())));
 }
 
-function* take(path: string, terms: Terms): Task<Hold | undefined> {
+/** Removes the `NAME.stale` of a breaker that was killed once the lock had gone, so that no later one comes for it. */
+export function* clearStaleBreaker(path: string, staleAfter: number): Task<void> {
+  const breakPath = withSuffix(path, '.stale');
+  const stats = yield* call('lstatExact', breakPath);
+  // Our beats set the mtime ahead of the clock, which tells the folder from an empty one of a user's.
+  if (stats && stats.mtimeNs > stats.ctimeNs)
+    yield* asBreaker(
+      path,
+      staleAfter,
+      immediately(() => {}),
+    );
+}
+
+function* take(path: string, terms: BeatTerms): Task<Hold | undefined> {
   const { staleAfter } = terms;
   const folder = new BeatingFolder(path, staleAfter, (work) => asBreaker(path, staleAfter, work));
   const hold = yield* make(folder, terms);
@@ -125,6 +133,6 @@ function* isFree(path: string, staleAfter: number, judge: boolean): Task<boolean
   return !(yield* call('lstat', path)) || (judge && (yield* findsStale(path, staleAfter)));
 }
 
-export function heartbeatProtocol(path: string, terms: Terms): Protocol {
+export function heartbeatProtocol(path: string, terms: BeatTerms): Protocol {
   return { take: () => take(path, terms), isFree: (judge) => isFree(path, terms.staleAfter, judge) };
 }

@@ -10,8 +10,7 @@ import { self } from '../../io/identity.js';
 import { together } from '../../tasks/concurrent.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { directly } from '../disk.js';
-import { Release } from '../failed-releases.js';
-import type { Hold } from '../protocol.js';
+import { type Hold, Release } from '../hold.js';
 import { readLockText } from '../side-files.js';
 import { canLinkSymlinks, createMarker, OwnWitness } from './witness.js';
 
@@ -47,6 +46,8 @@ export class OwnerHold implements Hold {
     if (hasCode(linked.error, 'EEXIST', 'ENOENT')) return false;
     if (!hasCode(linked.error, ...NO_HARD_LINKS)) throw linked.error;
     this.#isLinked = false;
+    // The lock will be empty for an instant. Only the claim tells it from an empty file of someone else's.
+    if ((yield* call('lstat', this.#path)) || !(yield* this.#witness.claim(true))) return false;
     // EPERM is sshfs's word for EEXIST. The folder itself is open to us, since the witness is there.
     return yield* succeeds(['EEXIST', 'EPERM'], createMarker(this.#path, this.#text, asLink));
   }
@@ -71,10 +72,6 @@ export class OwnerHold implements Hold {
     return newest.get(this.#path) === this && (yield* readLockText(this.#path, lock.isSymbolicLink())) === this.#text;
   }
 
-  renew(): Task<boolean> {
-    return this.isOurs();
-  }
-
   release(): Task<boolean> {
     return directly(dirname(this.#path), this.#release());
   }
@@ -83,11 +80,17 @@ export class OwnerHold implements Hold {
     // In this order: a kill in between must not leave a lock without its witness.
     if (this.#wasOurs === undefined) {
       const isOurs = yield* this.#isOurs();
+      yield* this.dropClaim();
       if (isOurs) yield* removeFile(this.#path);
       this.#wasOurs = isOurs;
     }
     yield* this.leave();
     return this.#wasOurs;
+  }
+
+  /** Before the lock goes: a claim that outlived it would pass the next empty file off as ours. */
+  *dropClaim(): Task<void> {
+    if (!this.#isLinked) yield* attempt(this.#witness.claim(false));
   }
 
   /** Removes the witness, and leaves the lock as it is. */
@@ -108,7 +111,7 @@ function* makeLock(path: string, text: string): Task<OwnerHold | undefined> {
     return hold;
   }
   // After an error the link may have been made all the same.
-  yield* attempt(published.ok ? witness.remove() : new Release(hold).run());
+  yield* attempt<unknown>(published.ok ? witness.remove() : new Release(hold).run());
   if (!published.ok) throw published.error;
   return undefined;
 }

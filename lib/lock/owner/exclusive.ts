@@ -1,22 +1,17 @@
 // The owner protocol, which Mercurial follows too: a lock names its holder, and is broken only once that is dead.
-import { basename, dirname } from 'node:path';
+import { dirname } from 'node:path';
 import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call, tolerate } from '../../io/call.js';
-import { removeFile } from '../../io/files.js';
-import { child } from '../../io/paths.js';
-import { lockTagOf, withSuffix } from '../../io/temp-names.js';
-import { isListening } from '../../process/signs-of-life.js';
+import { withSuffix } from '../../io/temp-names.js';
 import { attempt, type Task } from '../../tasks/task.js';
-import { directly, isKnownLocal } from '../disk.js';
-import { Release } from '../failed-releases.js';
+import { directly, lockFolder } from '../disk.js';
+import { type Hold, type Protocol, Release } from '../hold.js';
 import { type Holder, readHolder } from '../holder.js';
-import type { Hold, Protocol } from '../protocol.js';
-import { sideFolderOf } from '../side-files.js';
-import { removeSideFolder } from '../side-folder.js';
+import { removeSideFolder, sideFolderOf } from '../side-files.js';
 import { create } from './create.js';
-import { type Liveness, livenessOf } from './liveness.js';
+import type { Liveness } from './liveness.js';
 import { closeGroup } from './reader-group.js';
-import { idOf, parseWitness, socketOf } from './witness.js';
+import { removeWitness } from './witness.js';
 
 /** Each level takes a breaker that died in the middle of breaking the level above. */
 const DEEPEST_BREAK = 32;
@@ -29,36 +24,13 @@ export function breakLockOf(path: string): string {
   return withSuffix(path, '.break');
 }
 
-/** Removes what others left of this lock when they were killed just before they had it, or just after. */
-function* removeLitter(path: string): Task<void> {
-  const folder = dirname(path);
-  const names = yield* call('readdir', folder);
-  const witnesses = names.flatMap((name) => parseWitness(folder, name) ?? []);
-  for (const witness of witnesses) {
-    const stats = witness.origin?.lockTag === lockTagOf(basename(path)) && (yield* call('lstatExact', witness.path));
-    if (!stats || (yield* livenessOf(witness, stats)) !== 'dead') continue;
-    // Now that its maker is dead, no lock can be linked to it any more.
-    if (Number((yield* call('lstat', witness.path))?.nlink) === 1) yield* removeWitness(witness.path);
-  }
-  for (const name of isKnownLocal(folder) ? names.filter((each) => each.endsWith('.exactfs-sock')) : []) {
-    const witness = witnesses.find((each) => idOf(each.path) === idOf(name));
-    if (witness?.origin || (yield* isListening(child(folder, name))) !== false) continue;
-    yield* removeWitness(witness?.path ?? child(folder, name));
-  }
-}
-
-function* removeWitness(path: string): Task<void> {
-  yield* removeFile(path);
-  yield* removeFile(socketOf(path));
-}
-
 /** For the holder of the break lock: removes the lock, unless a reader has joined whose state is not among `states`. */
 export function* removeLock(path: string, holder: Holder, states: readonly Liveness[] = ['dead']): Task<boolean> {
   if (holder.group && !(yield* closeGroup(holder.group, states))) return false;
   yield* tolerate(ABSENT, call(holder.protocol === 'heartbeat' ? 'rmdir' : 'unlink', path));
   if (holder.witness) yield* attempt(removeWitness(holder.witness));
   if (holder.group) yield* removeSideFolder(sideFolderOf(path));
-  else yield* attempt(removeLitter(path));
+  else lockFolder(dirname(path)).hadDeadLock = true;
   return true;
 }
 
@@ -78,7 +50,7 @@ function standIn(path: string, { ino, mtimeMs }: Holder, breakLock: Hold): Hold 
     const stood = yield* stands();
     return (yield* breakLock.release()) && stood;
   }
-  return { isOurs, renew: isOurs, release };
+  return { isOurs, release };
 }
 
 function* removeIfDead(path: string, breakLock: Hold): Task<Hold | undefined> {
@@ -102,6 +74,13 @@ export function* breakLock(path: string, depth = 0): Task<Hold | boolean> {
   return true;
 }
 
+/** {@link breakLock} for one who does not want the lock. */
+export function* clearIfDead(path: string): Task<boolean> {
+  const broken = yield* breakLock(path);
+  if (typeof broken === 'object') yield* new Release(broken).run();
+  return broken !== false;
+}
+
 export function* takeExclusive(path: string, depth = 0): Task<Hold | undefined> {
   const hold = yield* create(path);
   if (hold) return hold;
@@ -111,11 +90,11 @@ export function* takeExclusive(path: string, depth = 0): Task<Hold | undefined> 
 }
 
 /** The holder that a waiter is waiting for: behind a dead lock, that is whoever holds the break lock. */
-export function* actualHolder(path: string, depth = 0): Task<(Holder & { readonly path: string }) | undefined> {
+export function* actualHolder(path: string, depth = 0): Task<Holder | undefined> {
   const holder = yield* readHolder(path);
   const breaker =
     holder?.state === 'dead' && depth < DEEPEST_BREAK && (yield* actualHolder(breakLockOf(path), depth + 1));
-  return breaker && breaker.state !== 'dead' ? breaker : holder && { ...holder, path };
+  return breaker && breaker.state !== 'dead' ? breaker : holder;
 }
 
 export function* isFree(path: string, judge: boolean): Task<boolean> {

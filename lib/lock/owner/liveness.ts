@@ -2,35 +2,36 @@
 import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
 import { ABSENT, call, tolerate } from '../../io/call.js';
-import { hasEnded, NOT_IN_PROC, self, uptime } from '../../io/identity.js';
+import type { Filesystem } from '../../io/filesystems.js';
+import { hasEnded, self, uptime } from '../../io/identity.js';
 import { clock } from '../../io/system.js';
 import { isFileLocked, isListening } from '../../process/signs-of-life.js';
 import type { Task } from '../../tasks/task.js';
-import { type Disk, examineDisk, isOnBlockDevice } from '../disk.js';
+import { diskOf, isOnBlockDevice, lockFolder } from '../disk.js';
 import { birthTimesAreReal, bornOf, folderTagOf, type Origin, socketOf, type Witness } from './witness.js';
 
 export type Liveness = 'alive' | 'dead' | 'unknown';
 
 /** A witness as we see it now. */
-interface View {
+interface WitnessView {
   readonly witness: Witness;
   readonly origin: Origin;
   readonly stats: BigIntStats;
   readonly folder: BigIntStats;
-  readonly disk: Disk;
+  readonly disk: Filesystem | undefined;
 }
 
-function* isCopy({ witness, origin, stats, folder, disk }: View): Task<boolean> {
+function* isCopy({ witness, origin, stats, folder, disk }: WitnessView): Task<boolean> {
   const hasNewInode = stats.ino.toString(36) !== origin.ino;
   const born = bornOf(stats);
   const hasNewBirth = born !== origin.born && born !== '0' && origin.born !== '0' && (yield* birthTimesAreReal());
   // Elsewhere either of the two can change by itself: inode numbers on FAT and over a network, birth times on Windows.
   if (!origin.flags.includes('l')) return hasNewInode && hasNewBirth && witness.place === self().place;
   // Through a network filesystem, the original itself may look different.
-  if (!disk.isLocal && !(origin.boot === self().boot && isOnBlockDevice(stats))) return false;
+  if (!disk?.isLocal && !(origin.boot === self().boot && isOnBlockDevice(stats))) return false;
   if (hasNewInode || hasNewBirth) return true;
   // A snapshot, or a copy made of hard links.
-  const isComparable = origin.boot === self().boot && !disk.isOverlay && !origin.flags.includes('o');
+  const isComparable = origin.boot === self().boot && !disk?.isOverlay && !origin.flags.includes('o');
   return isComparable && folderTagOf(folder) !== origin.folderTag;
 }
 
@@ -40,7 +41,7 @@ function predatesBoot({ mtimeMs }: BigIntStats): boolean {
 }
 
 /** For a maker whose pid means nothing here. */
-function* judgeStranger({ witness, origin, stats, folder, disk }: View): Task<Liveness> {
+function* judgeStranger({ witness, origin, stats, folder, disk }: WitnessView): Task<Liveness> {
   if (origin.flags.includes('f')) {
     const isLocked = isFileLocked(witness.path);
     // A network filesystem may keep its locks on each client. The maker must have seen the very device that we see.
@@ -49,18 +50,14 @@ function* judgeStranger({ witness, origin, stats, folder, disk }: View): Task<Li
       : folderTagOf(folder) === origin.folderTag && bornOf(stats) !== '0';
     return isLocked ? 'alive' : isLocked === false && isSameDisk ? 'dead' : 'unknown';
   }
-  if (!disk.isLocal || !origin.flags.includes('l') || disk.isOverlay !== origin.flags.includes('o')) return 'unknown';
+  if (!disk?.isLocal || !origin.flags.includes('l') || disk.isOverlay !== origin.flags.includes('o')) return 'unknown';
   const isSameBoot = origin.boot === self().boot;
-  if (isSameBoot) disk.hasContainers = true;
+  if (isSameBoot) lockFolder(dirname(witness.path)).hasContainers = true;
   // A container may be given a boot id and an uptime of its own, so it needs the socket to be sure of a reboot.
   if (!origin.flags.includes('s'))
     return !isSameBoot && !self().inContainer && predatesBoot(stats) ? 'dead' : 'unknown';
   const answers = yield* isListening(socketOf(witness.path));
   return answers ? 'alive' : answers === false && (isSameBoot || predatesBoot(stats)) ? 'dead' : 'unknown';
-}
-
-function byPid(witness: Witness): Liveness {
-  return hasEnded({ ...witness, place: self().place }) ? 'dead' : 'alive';
 }
 
 /** `stats` are the witness's own. */
@@ -69,28 +66,16 @@ export function* livenessOf(witness: Witness, stats: BigIntStats): Task<Liveness
   const { place, boot, namespaces } = self();
   const isNeighbour =
     witness.place === place || (boot !== '0' && origin?.boot === boot && origin.namespaces === namespaces);
-  const state = isNeighbour ? byPid(witness) : 'unknown';
+  const state = !isNeighbour ? 'unknown' : hasEnded({ ...witness, place }) ? 'dead' : 'alive';
   if (!origin || state === 'dead') return state;
   // A machine's uptime runs backwards only at a reboot, after which the pid may be anyone's.
   if (isNeighbour && origin.boot.startsWith('u') && Number(origin.boot.slice(1)) > 5 + (uptime() ?? Number.NaN))
     return 'dead';
   const folder = yield* tolerate(ABSENT, call('statExact', dirname(witness.path)));
   if (!folder) return state;
-  const view = { witness, origin, stats, folder, disk: yield* examineDisk(dirname(witness.path), folder) };
+  const view = { witness, origin, stats, folder, disk: yield* diskOf(dirname(witness.path), folder) };
   if (yield* isCopy(view)) return 'dead';
   if (!isNeighbour) return yield* judgeStranger(view);
   // On exFAT or over a network, a copy looks like this, and so may the original under another name or mount.
   return stats.ino.toString(36) !== origin.ino && folderTagOf(folder) !== origin.folderTag ? 'unknown' : state;
-}
-
-/** Whether a process that we may look into has the file open. Only Linux tells. */
-export function* isOpenAnywhere(path: string): Task<boolean> {
-  const real = self().boot === '0' ? undefined : yield* tolerate(ABSENT, call('realpath', path));
-  const list = (folder: string): Task<string[] | undefined> => tolerate(NOT_IN_PROC, call('readdir', folder));
-  for (const pid of (real && (yield* list('/proc'))) || []) {
-    for (const fd of (/^\d+$/.test(pid) && (yield* list(`/proc/${pid}/fd`))) || []) {
-      if ((yield* tolerate(NOT_IN_PROC, call('readlink', `/proc/${pid}/fd/${fd}`))) === real) return true;
-    }
-  }
-  return false;
 }

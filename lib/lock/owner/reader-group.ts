@@ -4,6 +4,7 @@ import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
 import { removeFile } from '../../io/files.js';
 import { child } from '../../io/paths.js';
+import { isListening } from '../../process/signs-of-life.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { GONE, readLockText, sideFolderOf } from '../side-files.js';
 import { type Liveness, livenessOf } from './liveness.js';
@@ -20,6 +21,12 @@ export function groupText(name: string): string {
 export function groupOf(path: string, text: string | undefined): string | undefined {
   const name = GROUP_TEXT.exec(text ?? '')?.[1];
   return name && child(sideFolderOf(path), name);
+}
+
+/** The groups in a lock's side folder. All but the one that the lock names were left by a kill, or are being opened. */
+export function* groupsIn(sideFolder: string): Task<string[]> {
+  const names = (yield* tolerate(['EACCES', ...GONE], call('readdir', sideFolder))) ?? [];
+  return names.filter((name) => name.startsWith('readers-')).map((name) => child(sideFolder, name));
 }
 
 export interface Reader extends Witness {
@@ -58,7 +65,8 @@ export function* closeGroup(group: string, states: readonly Liveness[]): Task<bo
   }
   for (const name of names) {
     const isStraySocket = name.endsWith('.exactfs-sock') && !witnesses.some(({ path }) => idOf(path) === idOf(name));
-    if (isStraySocket) yield* removeFile(child(group, name));
+    // One that answers is that of a reader who is about to join.
+    if (isStraySocket && !(yield* isListening(child(group, name)))) yield* removeFile(child(group, name));
   }
   const removed = yield* attempt(call('rmdir', group));
   if (removed.ok || hasCode(removed.error, ...ABSENT)) return true;

@@ -4,18 +4,17 @@ import { dirname } from 'node:path';
 import { hasCode } from '../../errors/errors.js';
 import { NO_SPACE } from '../../io/abilities.js';
 import { call, tolerate } from '../../io/call.js';
+import { withFile } from '../../io/files.js';
 import { child } from '../../io/paths.js';
 import { tempPathBeside } from '../../io/temp-names.js';
 import { sleep } from '../../tasks/concurrent.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { directly } from '../disk.js';
-import { Release } from '../failed-releases.js';
+import { type Hold, type Protocol, Release } from '../hold.js';
 import { readHolder } from '../holder.js';
-import type { Hold, Protocol } from '../protocol.js';
-import { GONE, LONGEST_TEXT, readLockText, sideFolderOf } from '../side-files.js';
-import { makeSideFolder, removeSideFolder } from '../side-folder.js';
-import { create, ownText } from './create.js';
-import { breakLock, isFree, takeExclusive } from './exclusive.js';
+import { GONE, LONGEST_TEXT, makeSideFolder, readLockText, removeSideFolder, sideFolderOf } from '../side-files.js';
+import { create, type OwnerHold, ownText } from './create.js';
+import { breakLock, clearIfDead, isFree, takeExclusive } from './exclusive.js';
 import { closeGroup, groupOf, groupText } from './reader-group.js';
 import { idOf, OwnWitness } from './witness.js';
 
@@ -29,6 +28,8 @@ function* groupAt(path: string): Task<string | undefined> {
 }
 
 class ReaderHold implements Hold {
+  /** For the first reader, the lock that it made. */
+  made: OwnerHold | undefined;
   readonly #path: string;
   readonly #group: string;
   readonly #witness: OwnWitness;
@@ -45,23 +46,22 @@ class ReaderHold implements Hold {
     return (yield* tolerate(GONE, call('lstat', this.#witness.path))) !== undefined;
   }
 
-  renew(): Task<boolean> {
-    return this.isOurs();
-  }
-
   /** Without readers the lock is a dead one, and the last to leave breaks it as anyone would. */
   *release(): Task<boolean> {
-    this.#wasOurs ??= yield* directly(dirname(this.#path), this.isOurs());
-    yield* directly(dirname(this.#path), this.#witness.remove());
+    const [path, folder] = [this.#path, dirname(this.#path)];
+    this.#wasOurs ??= yield* directly(folder, this.isOurs());
+    yield* directly(folder, this.#witness.remove());
     for (let round = 0; round < ROUNDS; round++) {
-      const holder = yield* readHolder(this.#path);
+      const holder = yield* readHolder(path);
       if (holder?.group !== this.#group) yield* discard(this.#group);
+      // The lock is about to outlive its witness, so a power cut must no longer be able to empty it.
+      else if (holder.state !== 'dead' && this.made) yield* attempt(withFile(path, 'r+', (fd) => call('fsync', fd)));
       if (holder?.group !== this.#group || holder.state !== 'dead') break;
-      const broken = yield* breakLock(this.#path);
-      if (typeof broken === 'object') yield* new Release(broken).run();
-      if (broken) break;
+      if (this.made) yield* this.made.dropClaim();
+      if (yield* clearIfDead(path)) break;
       yield* sleep(1);
     }
+    if (this.made) yield* directly(folder, this.made.leave());
     return this.#wasOurs;
   }
 }
@@ -76,13 +76,6 @@ function join(group: string): Task<OwnWitness | undefined> {
   return tolerate(GONE, OwnWitness.make(child(group, 'reader'), '', ownText(), false));
 }
 
-/** A reader that was killed before it had made the lock left a group that no lock names. Closing one is always safe. */
-function* removeStrayGroups(side: string): Task<void> {
-  for (const name of yield* call('readdir', side)) {
-    if (name.startsWith('readers-')) yield* closeGroup(child(side, name), ['dead']);
-  }
-}
-
 /** The group comes first, so that the lock never stands without a reader. */
 function* open(path: string): Task<Hold | undefined> {
   const name = `readers-${idOf(tempPathBeside(path))}`;
@@ -90,19 +83,14 @@ function* open(path: string): Task<Hold | undefined> {
   yield* makeSideFolder(dirname(group));
   const made = yield* attempt(makeSideFolder(group));
   if (!made.ok && !hasCode(made.error, ...GONE)) throw made.error;
-  let witness: OwnWitness | undefined;
-  let hold: Hold | undefined;
+  let hold: ReaderHold | undefined;
   try {
-    witness = yield* join(group);
-    const lock = witness && (yield* create(path, groupText(name)));
-    if (!witness || !lock) return undefined;
-    yield* attempt(lock.leave());
-    hold = new ReaderHold(path, group, witness);
-    return hold;
+    const witness = yield* join(group);
+    hold = witness && new ReaderHold(path, group, witness);
+    if (hold) hold.made = yield* create(path, groupText(name));
+    return hold?.made && hold;
   } finally {
-    if (!hold && witness) yield* attempt(new Release(new ReaderHold(path, group, witness)).run());
-    else if (!hold) yield* discard(group);
-    else yield* attempt(removeStrayGroups(dirname(group)));
+    if (!hold?.made) yield* attempt<unknown>(hold ? new Release(hold).run() : discard(group));
   }
 }
 

@@ -2,8 +2,8 @@
 // `HOST:PID`. It is there before the lock is, and until after. docs/internals/locks.md has the format.
 
 import type { BigIntStats } from 'node:fs';
-import { dirname } from 'node:path';
-import { hasCode } from '../../errors/errors.js';
+import { basename, dirname } from 'node:path';
+import { hasCode, osError } from '../../errors/errors.js';
 import { NO_MODES, NO_SPACE, NO_SYMLINKS } from '../../io/abilities.js';
 import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
 import { close, open, removeFile, writeAll } from '../../io/files.js';
@@ -14,7 +14,7 @@ import { host } from '../../io/system.js';
 import { lockTagOf, tempOwner, tempPathBeside } from '../../io/temp-names.js';
 import { holdFileLock, openSocket } from '../../process/signs-of-life.js';
 import { attempt, type Task, withCleanUp } from '../../tasks/task.js';
-import { type Disk, diskOf, isOnBlockDevice } from '../disk.js';
+import { isOnBlockDevice, visit } from '../disk.js';
 
 /** What a witness says of the machine and of itself. A copy has another inode, birth time or folder. */
 export interface Origin {
@@ -23,7 +23,10 @@ export interface Origin {
   /** As in `self()`. Off Linux, `u` and the machine's uptime in seconds. */
   readonly boot: string;
   readonly namespaces: string;
-  /** `l`: on a local disk. `o`: in an overlay. `b`: on a block device. `s`: has a socket. `f`: is held with `flock`. */
+  /**
+   * `l`: on a local disk. `o`: in an overlay. `b`: on a block device. `s`: has a socket. `f`: is held with `flock`.
+   * `n`: there are no hard links, and its maker found the lock's name free and has made a file of its own there.
+   */
   readonly flags: string;
   readonly folderTag: string;
   readonly ino: string;
@@ -55,6 +58,11 @@ export function socketOf(witness: string): string {
   return child(dirname(witness), `.${idOf(witness)}.exactfs-sock`);
 }
 
+export function* removeWitness(path: string): Task<void> {
+  yield* removeFile(path);
+  yield* removeFile(socketOf(path));
+}
+
 export function folderTagOf({ dev, ino }: BigIntStats): string {
   return shortTag(`${dev} ${ino}`);
 }
@@ -66,7 +74,7 @@ export function bornOf(stats: BigIntStats): string {
 
 /**
  * Once Linux has refused one `statx`, Node gives the ctime for every birth time. That shows in /proc, which keeps none.
- * It can begin at any moment and never ends, so ask after the stat in question.
+ * It can begin at any moment and never ends.
  */
 export function* birthTimesAreReal(): Task<boolean> {
   if (host.platform !== 'linux') return true;
@@ -101,60 +109,62 @@ export function* createMarker(path: string, text: string, asLink: boolean): Task
   }
 }
 
-/** A witness of this thread's. */
+/** A witness of this thread's. It begins as a plain temp file, since its name must give its inode. */
 export class OwnWitness {
   path: string;
   #endSignOfLife: (() => void) | undefined;
 
-  private constructor(draft: string) {
-    this.path = draft;
+  private constructor(path: string) {
+    this.path = path;
   }
 
   /** Makes one beside `lock`. Gives `undefined` if someone tidied it away before it was finished. */
   static *make(lock: string, name: string, text: string, asLink: boolean): Task<OwnWitness | undefined> {
     const witness = new OwnWitness(tempPathBeside(lock));
-    const made = yield* createMarker(witness.path, text, asLink);
-    const named = yield* attempt(tolerate(['ENOENT'], witness.#finish(name, made)));
-    if (named.ok && named.value) return witness;
+    const made = yield* attempt(witness.#make(name, text, asLink));
+    if (made.ok && made.value) return witness;
     yield* attempt(witness.remove());
-    if (!named.ok) throw named.error;
+    witness.#endSignOfLife?.();
+    if (!made.ok) throw made.error;
     return undefined;
   }
 
-  *#finish(name: string, made: BigIntStats | undefined): Task<boolean> {
+  *#make(name: string, text: string, asLink: boolean): Task<boolean> {
     const folder = dirname(this.path);
-    const stats = made ?? (yield* call('lstatExact', this.path));
     const folderStats = yield* call('statExact', folder);
-    if (!stats || !folderStats) return false;
-    const disk = yield* diskOf(folder, folderStats);
-    const flags = `${disk.isLocal ? 'l' : ''}${disk.isOverlay ? 'o' : ''}${isOnBlockDevice(stats) ? 'b' : ''}${this.#showLife(disk)}`;
+    if (!folderStats) throw osError('ENOENT', 'no such file or directory', 'stat', folder);
+    const { disk, hasContainers } = yield* visit(folder, folderStats);
+    // Only where a pid will not do, since `fs.cp` refuses a folder that has a socket in it. It comes first, so that the
+    // temp file is never there without it.
+    const bySocket = disk?.isLocal && (self().inContainer || hasContainers);
+    if (bySocket) this.#endSignOfLife = openSocket(socketOf(this.path));
+    const stats = (yield* createMarker(this.path, text, asLink)) ?? (yield* call('lstatExact', this.path));
+    if (!stats) return false;
+    if (self().boot === '0') this.#endSignOfLife = holdFileLock(this.path);
+    const sign = this.#endSignOfLife ? (bySocket ? 's' : 'f') : '';
+    const flags = `${disk?.isLocal ? 'l' : ''}${disk?.isOverlay ? 'o' : ''}${isOnBlockDevice(stats) ? 'b' : ''}${sign}`;
     const boot = host.platform === 'linux' ? self().boot : `u${Math.floor(uptime() ?? 0)}`;
     const isBirthReal = folderStats.birthtimeNs !== folderStats.ctimeNs || (yield* birthTimesAreReal());
-    const born = isBirthReal ? bornOf(stats) : '0';
-    const file = `${folderTagOf(folderStats)}-${stats.ino.toString(36)}-${born}`;
+    const file = `${folderTagOf(folderStats)}-${stats.ino.toString(36)}-${isBirthReal ? bornOf(stats) : '0'}`;
     const origin = `.lock1-${lockTagOf(name)}-${boot}-${self().namespaces}-${flags}-${file}`;
-    const path = child(folder, `${origin}.${idOf(this.path)}.exactfs-tmp`);
-    yield* call('rename', this.path, path);
+    return yield* this.#rename(`${origin}.${idOf(this.path)}.exactfs-tmp`);
+  }
+
+  /** Sets or clears the flag `n`. Gives `false` if the witness is gone. */
+  claim(isClaimed: boolean): Task<boolean> {
+    return this.#rename(basename(this.path).replace(/^((?:[^-]*-){4})n?/, isClaimed ? '$1n' : '$1'));
+  }
+
+  *#rename(name: string): Task<boolean> {
+    const path = child(dirname(this.path), name);
+    if (path !== this.path && !(yield* succeeds(ABSENT, call('rename', this.path, path)))) return false;
     this.path = path;
     return true;
   }
 
-  /**
-   * Only where a pid will not do, since `fs.cp` refuses a folder that has a socket in it: in a container, and on the host
-   * once this process has met a container's lock in the folder.
-   */
-  #showLife({ isLocal, hasContainers }: Disk): string {
-    const bySocket = isLocal && (self().inContainer || hasContainers);
-    if (bySocket) this.#endSignOfLife = openSocket(socketOf(this.path));
-    else if (self().boot === '0') this.#endSignOfLife = holdFileLock(this.path);
-    return this.#endSignOfLife ? (bySocket ? 's' : 'f') : '';
-  }
-
-  /** Gives whether it was still there. */
-  *remove(): Task<boolean> {
-    const wasThere = yield* succeeds(ABSENT, call('unlink', this.path));
+  *remove(): Task<void> {
+    yield* removeFile(this.path);
     this.#endSignOfLife?.();
     this.#endSignOfLife = undefined;
-    return wasThere;
   }
 }

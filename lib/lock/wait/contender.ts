@@ -1,14 +1,13 @@
 // One caller's tries at a lock on disk, and how long it sleeps between them.
-import type { FSWatcher } from 'node:fs';
 import { dirname } from 'node:path';
-import { clock, host } from '../../io/system.js';
-import { attempt, immediately, type Task } from '../../tasks/task.js';
+import { clock } from '../../io/system.js';
+import type { Task } from '../../tasks/task.js';
 import { directly, isKnownLocal } from '../disk.js';
+import type { Hold, Protocol } from '../hold.js';
 import { readHolder } from '../holder.js';
-import type { Hold, Protocol } from '../protocol.js';
 import type { Subject } from './messages.js';
 import { type Purpose, ThreadQueue } from './thread-queue.js';
-import { type Ticket, Waiter } from './tickets.js';
+import { Waiter } from './tickets.js';
 
 /** How long a caller waits by default while the queue stands still. */
 export const DEFAULT_TIMEOUT = 30_000;
@@ -19,8 +18,6 @@ export const LONGEST_PAUSE = 25;
 /** A queue that has stood still for so long is looked into: is the holder dead, or the first waiter stopped? */
 const STANDSTILL = 25;
 const RAREST_JUDGING = 250;
-/** A watch is worth its cost only in a wait of some length. */
-const WATCH_AFTER = 10;
 
 export interface Wait extends Subject {
   readonly timeout: number | undefined;
@@ -38,9 +35,9 @@ export class Contender {
   readonly #folder: string;
   readonly #waiter: Waiter;
   #tries = 0;
-  #ahead: readonly Ticket[] = [];
+  /** How many tickets are ahead of this caller's. */
+  #position = 0;
   #listedAt = 0;
-  #failedWatches = 0;
   /** How long the last turn took. */
   #turnTime = 1;
   /** When this caller last moved up in the queue. */
@@ -64,26 +61,12 @@ export class Contender {
     return Math.min(deadline, (this.#foreign?.since ?? deadline) + FOREIGN_TIMEOUT) - clock.monotonic();
   }
 
-  get #position(): number {
-    return this.#ahead.length;
-  }
-
   /** The next two in the queue look often. Others sleep through half of the turns ahead, and a long wait costs little. */
   get pause(): number {
     const backOff = (clock.monotonic() - this.#movedAt) / (this.#position === 0 ? 400 : 50);
     const least = Math.max(isKnownLocal(this.#folder) ? SHORTEST_PAUSE : 1, backOff);
     const turnsAhead = Math.max(0, this.#position - 1);
     return Math.min(LONGEST_PAUSE, least + turnsAhead * Math.max(least, this.#turnTime / 2));
-  }
-
-  /** Watches the ticket just ahead, or else the lock, where that works. A missed event costs no more than one pause. */
-  *watch(wake: () => void): Task<FSWatcher | undefined> {
-    const isWorthIt = this.#failedWatches < 3 && clock.monotonic() - this.#movedAt > WATCH_AFTER;
-    if (!isWorthIt || !isKnownLocal(this.#folder)) return undefined;
-    const path = this.#waiter.lastOf(this.#ahead) ?? this.#wait.path;
-    const watched = yield* attempt(immediately(() => host.watch(path, false, wake).on('error', wake)));
-    this.#failedWatches = watched.ok ? 0 : this.#failedWatches + 1;
-    return watched.ok ? watched.value : undefined;
   }
 
   /** The first waiter need not list the queue at every look. */
@@ -105,7 +88,7 @@ export class Contender {
     const now = clock.monotonic();
     if (ahead.length < this.#position) this.#turnTime = (now - this.#movedAt) / (this.#position - ahead.length);
     if (isFirst || ahead.length < this.#position) this.#movedAt = this.#judgedAt = now;
-    this.#ahead = ahead;
+    this.#position = ahead.length;
     this.#listedAt = now;
     const stillFor = now - this.#movedAt;
     if (ahead.length > 0 && stillFor < STANDSTILL) return undefined;
@@ -114,7 +97,7 @@ export class Contender {
     const isFree = yield* this.#protocol.isFree(judge);
     if (isFree || (this.#protocol.isShared && (yield* this.#protocol.isShared()))) {
       if (ahead.length === 0) return yield* this.#protocol.take();
-      yield* directly(this.#folder, this.#waiter.hurry(ahead, isFree ? 'free' : 'shared'));
+      yield* directly(this.#folder, this.#waiter.evictIdle(ahead, isFree ? 'free' : 'shared'));
     } else if (judge && stillFor > RAREST_JUDGING && this.#wait.timeout === undefined) yield* this.#noteForeign(now);
     return undefined;
   }

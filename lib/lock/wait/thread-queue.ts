@@ -1,9 +1,11 @@
 // This thread's callers for one lock path. Only the first goes to the disk, and a release wakes it at once.
 
+import { basename } from 'node:path';
 import { clock } from '../../io/system.js';
+import { nameRun } from '../../tasks/awaiters.js';
 import { waitFor } from '../../tasks/concurrent.js';
-import { settle, type Task } from '../../tasks/task.js';
-import type { Hold } from '../protocol.js';
+import { type Run, settle, type Task } from '../../tasks/task.js';
+import type { Hold } from '../hold.js';
 
 /** One async caller. */
 export class Caller {
@@ -38,6 +40,18 @@ export class Caller {
 /** What a lock is held for. */
 export type Purpose = 'reading' | 'writing' | 'updateFile';
 
+/** One of this thread's holds. */
+export interface OwnHold {
+  readonly path: string;
+  readonly hold: Hold;
+  readonly purpose: Purpose;
+  /** The async task that took it. */
+  readonly run: Run | undefined;
+  /** When it was taken, by the monotonic clock. */
+  readonly since: number;
+}
+
+const foldedName = (path: string): string => basename(path).normalize().toLowerCase();
 const queues = new Map<string, ThreadQueue>();
 
 /** It exists while someone in this thread holds the lock, or waits for it asynchronously. */
@@ -47,12 +61,14 @@ export class ThreadQueue {
   isTrying = false;
   /** When this thread last released the lock. */
   handedOver: number = Number.NEGATIVE_INFINITY;
-  readonly #callers = new Set<Caller>();
   /** More than one for readers, and if a lock was lost and has not been released yet. */
-  readonly #holds = new Map<Hold, Purpose>();
+  readonly holds: Set<OwnHold> = new Set();
+  readonly #callers = new Set<Caller>();
+  readonly #name: string;
 
   private constructor(path: string) {
     this.path = path;
+    this.#name = foldedName(path);
     queues.set(path, this);
   }
 
@@ -65,9 +81,20 @@ export class ThreadQueue {
     return queues.values();
   }
 
+  static isAnyHeld(): boolean {
+    for (const queue of queues.values()) if (queue.holds.size > 0) return true;
+    return false;
+  }
+
+  /** The queues of all paths that may be spellings of `path`. */
+  static like(path: string): ThreadQueue[] {
+    const name = foldedName(path);
+    return [...queues.values()].filter((queue) => queue.#name === name);
+  }
+
   /** What this thread believes that it holds the lock for. */
   get purposes(): Purpose[] {
-    return [...this.#holds.values()];
+    return [...this.holds].map(({ purpose }) => purpose);
   }
 
   join(isReader: boolean): Caller {
@@ -99,20 +126,22 @@ export class ThreadQueue {
 
   /** Asks the disk, so that a holder who has lost the lock keeps no one waiting. */
   *heldFor(): Task<Purpose | undefined> {
-    for (const [hold, purpose] of this.#holds) if (yield* hold.isOurs()) return purpose;
+    for (const { hold, purpose } of this.holds) if (yield* hold.isOurs()) return purpose;
     return undefined;
   }
 
-  /** Notes that this thread has the lock, until the hold that this returns is released. */
+  /** Notes that this thread has the lock, until the hold that this returns is released. Its `isOurs` renews. */
   add(hold: Hold, purpose: Purpose, afterRelease?: () => Task<void>): Hold {
-    this.#holds.set(hold, purpose);
-    return { isOurs: () => hold.isOurs(), renew: () => hold.renew(), release: () => this.#release(hold, afterRelease) };
+    const own = { path: this.path, hold, purpose, run: nameRun(), since: clock.monotonic() };
+    this.holds.add(own);
+    const renew = (): Task<boolean> => hold.renew?.() ?? hold.isOurs();
+    return { isOurs: renew, release: () => this.#release(own, afterRelease) };
   }
 
-  *#release(hold: Hold, afterRelease: (() => Task<void>) | undefined): Task<boolean> {
-    const wasOurs = yield* hold.release();
+  *#release(own: OwnHold, afterRelease: (() => Task<void>) | undefined): Task<boolean> {
+    const wasOurs = yield* own.hold.release();
     if (afterRelease) yield* afterRelease();
-    this.#holds.delete(hold);
+    this.holds.delete(own);
     this.handedOver = clock.monotonic();
     this.#moveOn();
     return wasOurs;
@@ -124,6 +153,6 @@ export class ThreadQueue {
 
   #moveOn(): void {
     if (this.#callers.size > 0) this.#first()?.wake();
-    else if (this.#holds.size === 0) queues.delete(this.path);
+    else if (this.holds.size === 0) queues.delete(this.path);
   }
 }

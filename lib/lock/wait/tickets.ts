@@ -4,16 +4,15 @@
 // than a turn. A waiter that lets its turn pass is asked, by a rename of its ticket, and dropped if it does not rename
 // it back. If it wakes later, it takes its old number again.
 import { call } from '../../io/call.js';
-import { close, open } from '../../io/files.js';
-import { hasEnded, type Identity } from '../../io/identity.js';
+import { close, open, removeFile } from '../../io/files.js';
+import { hasEnded } from '../../io/identity.js';
 import { child } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { tempOwner, tempPathBeside } from '../../io/temp-names.js';
 import { atExit } from '../../process/exit.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { idOf } from '../owner/witness.js';
-import { sideFolderOf } from '../side-files.js';
-import { makeSideFolder, removeSideFolder } from '../side-folder.js';
+import { makeSideFolder, removeSideFolder, sideFolderOf } from '../side-files.js';
 
 const TICKET = /^(\d{1,15})\.([rw])\.([0-9a-z-]+)(\.asked-\w*)?$/;
 /** A waiter sleeps for at most 25 ms. Behind readers it has no reason to look at the queue as often. */
@@ -36,8 +35,15 @@ function parse(entry: string): Ticket[] {
     : [];
 }
 
-function ownerOf({ id }: Ticket): Identity | undefined {
-  return tempOwner(`..${id}.exactfs-tmp`);
+function isDead({ id }: Ticket): boolean {
+  const owner = tempOwner(`..${id}.exactfs-tmp`);
+  return owner !== undefined && hasEnded(owner);
+}
+
+/** A waiter drops only the dead tickets that are in its way. This is for the rest. */
+export function* removeDeadTickets(folder: string): Task<void> {
+  const tickets = (yield* call('readdir', folder)).flatMap(parse);
+  for (const { entry } of tickets.filter(isDead)) yield* removeFile(child(folder, entry));
 }
 
 /** The tickets of this thread's async callers, which cannot move while a sync caller waits. */
@@ -47,7 +53,6 @@ const ownTickets = new Set<string>();
 export class Waiter {
   /** Whether the side folder has been seen, and so may need removing. */
   sawQueue = false;
-  readonly #path: string;
   readonly #folder: string;
   readonly #isReader: boolean;
   #own: { readonly name: string; readonly number: number } | undefined;
@@ -58,7 +63,6 @@ export class Waiter {
   #ignored: Set<string> | undefined;
 
   constructor(path: string, isReader: boolean) {
-    this.#path = path;
     this.#folder = sideFolderOf(path);
     this.#isReader = isReader;
   }
@@ -94,7 +98,7 @@ export class Waiter {
   *#join(tickets: readonly Ticket[]): Task<void> {
     if (!this.#own) {
       const number = tickets.reduce((highest, each) => Math.max(highest, each.number), 0) + 1;
-      this.#own = { number, name: `${number}.${this.#isReader ? 'r' : 'w'}.${idOf(tempPathBeside(this.#path))}` };
+      this.#own = { number, name: `${number}.${this.#isReader ? 'r' : 'w'}.${idOf(tempPathBeside(this.#folder))}` };
       ownTickets.add(this.#own.name);
       this.#cancelAtExit = atExit(() => this.leave(true));
       this.sawQueue = true;
@@ -108,25 +112,18 @@ export class Waiter {
     yield* close(yield* open(path, 'wx'));
   }
 
-  /** The path of the ticket that will be served last. */
-  lastOf(tickets: readonly Ticket[]): string | undefined {
-    const last = tickets.toSorted((a, b) => a.number - b.number).at(-1);
-    return last && child(this.#folder, last.entry);
-  }
-
   /** Drops those of `tickets` whose waiters are known to be dead. Gives the rest. */
   *dropDead(tickets: readonly Ticket[]): Task<Ticket[]> {
     const left = [];
     for (const ticket of tickets) {
-      const owner = ownerOf(ticket);
-      if (owner && hasEnded(owner)) yield* this.#drop(ticket);
+      if (isDead(ticket)) yield* this.#drop(ticket);
       else left.push(ticket);
     }
     return left;
   }
 
   /** For when the lock could be had, but those with `tickets` are not taking it. */
-  *hurry(tickets: readonly Ticket[], lock: 'free' | 'shared'): Task<void> {
+  *evictIdle(tickets: readonly Ticket[], lock: 'free' | 'shared'): Task<void> {
     const now = clock.monotonic();
     this.#asked ??= new Map();
     for (const ticket of yield* this.dropDead(tickets)) {

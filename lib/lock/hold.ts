@@ -1,12 +1,34 @@
-// A lock whose release failed is still on disk in the name of a live process, so no one else can clear it.
+// What every protocol gives, and giving it back.
 import { timers } from '../tasks/runtime.js';
 import { attempt, runAsync, type Task } from '../tasks/task.js';
-import type { Hold } from './protocol.js';
+
+/** A lock that a protocol has taken. */
+export interface Hold {
+  /** Looks at the disk: is the lock there still this one? */
+  isOurs(): Task<boolean>;
+  /** For a lock that can go stale: `isOurs`, which also keeps it from doing so for a while. */
+  renew?(): Task<boolean>;
+  /** Removes the lock, unless it is another's by now. Gives whether it was still ours. */
+  release(): Task<boolean>;
+}
+
+/** One caller's way of taking one lock. */
+export interface Protocol {
+  /** One try, which replaces a dead holder. */
+  take(): Task<Hold | undefined>;
+  /** Whether no one holds the lock. It changes nothing. Only with `judge`, which costs more, is a dead holder no one. */
+  isFree(judge: boolean): Task<boolean>;
+  /** For a reader: whether other readers hold the lock. */
+  isShared?(): Task<boolean>;
+}
 
 const LONGEST_PAUSE = 2000;
 const failed = new Set<Release>();
 
-/** The release of one hold. Once it has failed, it is tried again until it succeeds, and never twice at once. */
+/**
+ * The release of one hold. A lock whose release failed is still on disk in the name of a live process, so no one else can
+ * clear it. It is therefore tried again until it succeeds, and never twice at once.
+ */
 export class Release {
   #hold: Hold | undefined;
   readonly #onDone: (() => void) | undefined;
