@@ -32,8 +32,14 @@ export interface EntryStats {
 }
 
 export interface EditOptions extends PumpOptions {
-  readonly checkAmbig: boolean;
+  readonly checkAmbig?: boolean;
   readonly mode?: number;
+  /** Fail with EEXIST if the name is taken, now or at the commit. */
+  readonly isExclusive?: boolean;
+  /** Fail with ENOENT, in place of making missing folders. */
+  readonly needsFolder?: boolean;
+  /** Fail if there is nothing to remove. */
+  readonly mustExist?: boolean;
 }
 
 /** Past this much, new content is given to the base to keep. */
@@ -63,9 +69,11 @@ function existing(found: Resolved, name: string, syscall: string): DraftNode {
 }
 
 /** Throws unless something of this kind can be made where `found` ends. */
-function checkMakeable(found: Resolved, kind: Kind, name: string, syscall: string): void {
+function checkMakeable(found: Resolved, kind: Kind, name: string, syscall: string, options: EditOptions): void {
+  if (options.isExclusive && found.end.node && found.rest.length === 0)
+    throw osError('EEXIST', 'file already exists', syscall, name);
   if (isBlocked(found)) throw notAFolder(name, syscall);
-  if (found.rest.includes('..')) throw missing(name, syscall);
+  if (options.needsFolder ? found.rest.length > 0 : found.rest.includes('..')) throw missing(name, syscall);
   if (found.wantsFolder && kind !== 'folder' && !found.end.node) {
     throw syscall === 'open'
       ? osError('EISDIR', 'only a folder can have this name', syscall, name)
@@ -113,11 +121,11 @@ export class Draft {
   }
 
   *write(name: string, content: Content, options: EditOptions, isAppend: boolean): Task<void> {
-    let found = yield* this.#findFile(name);
+    let found = yield* this.#findFile(name, options);
     const segment = yield* this.#receive(content, options, isAppend ? found.end.node?.content?.at(-1) : undefined);
     // Only data that was spooled was waited for.
-    if (segment.from !== 'memory') found = yield* this.#findFile(name);
-    const node = found.end.node ?? this.#put(found, newNode('file'));
+    if (segment.from !== 'memory') found = yield* this.#findFile(name, options);
+    const node = found.end.node ?? this.#put(found, newNode('file', { mode: options.mode }), options);
     if (isAppend) {
       node.isAppend ??= !node.content;
       node.content ??= [];
@@ -148,21 +156,19 @@ export class Draft {
     this.overlay.checkMovable(node, name);
     if (node.origin === '') throw osError('EINVAL', "a transaction cannot change the root's own mode", 'chmod', name);
     node.mode = mode;
-    yield* this.#edited(node, { checkAmbig: false });
+    yield* this.#edited(node, {});
   }
 
-  *mkdir(name: string, mode: number | undefined): Task<void> {
-    const found = yield* this.#find(name, true);
-    if (found.end.node?.kind === 'folder') return;
-    if (found.end.node && found.rest.length === 0) throw osError('EEXIST', 'file already exists', 'mkdir', name);
-    checkMakeable(found, 'folder', name, 'mkdir');
-    this.#put(found, newNode('folder', { mode }));
+  *mkdir(name: string, options: EditOptions): Task<void> {
+    const found = yield* this.#find(name, !options.isExclusive);
+    if (found.end.node?.kind === 'folder' && !options.isExclusive) return;
+    checkMakeable(found, 'folder', name, 'mkdir', { ...options, isExclusive: true });
+    this.#put(found, newNode('folder', { mode: options.mode }), options);
   }
 
-  *symlink(target: string, name: string): Task<void> {
+  *symlink(target: string, name: string, options: EditOptions = {}): Task<void> {
     const found = yield* this.#find(name, false);
-    if (found.end.node && found.rest.length === 0) throw osError('EEXIST', 'file already exists', 'symlink', name);
-    checkMakeable(found, 'symlink', name, 'symlink');
+    checkMakeable(found, 'symlink', name, 'symlink', { ...options, isExclusive: true });
     this.#put(found, newNode('symlink', { target }));
   }
 
@@ -170,6 +176,7 @@ export class Draft {
     const [found, isFull] = yield* this.overlay.steady((visit) => this.#findWithFill(visit, name, !recursive));
     const { node } = found.end;
     if (node && found.rest.length === 0 && isBlocked(found)) throw notAFolder(name, 'unlink');
+    if (options.mustExist) existing(found, name, 'unlink');
     if (!node || isBlocked(found)) return;
     checkNamed(found, name, 'unlink');
     this.overlay.checkMovable(node, name);
@@ -184,7 +191,7 @@ export class Draft {
     const node = existing(source, from, 'rename');
     checkNamed(source, from, 'rename');
     checkNamed(target, to, 'rename');
-    checkMakeable(target, node.kind, to, 'rename');
+    checkMakeable(target, node.kind, to, 'rename', options);
     const old = target.end.node;
     if (old !== node && target.trail.includes(source.end)) {
       throw osError('EINVAL', 'a folder cannot be moved into itself', 'rename', to);
@@ -206,9 +213,9 @@ export class Draft {
     return this.overlay.steady((visit) => this.overlay.find(visit, name, follow));
   }
 
-  *#findFile(name: string): Task<Resolved> {
-    const found = yield* this.#find(name, true);
-    checkMakeable(found, 'file', name, 'open');
+  *#findFile(name: string, options: EditOptions): Task<Resolved> {
+    const found = yield* this.#find(name, !options.isExclusive);
+    checkMakeable(found, 'file', name, 'open', options);
     if (found.end.node) checkRegular(name, asking(found.end.node.kind));
     return found;
   }
@@ -238,7 +245,7 @@ export class Draft {
   }
 
   /** Puts `node` where `found` ends, and makes the folders that are missing on the way. */
-  #put({ end, rest, spelling }: Resolved, node: DraftNode): DraftNode {
+  #put({ end, rest, spelling }: Resolved, node: DraftNode, { isExclusive }: EditOptions = {}): DraftNode {
     this.overlay.version++;
     let entry = end;
     entry.name = spelling;
@@ -248,6 +255,7 @@ export class Draft {
     }
     node.entry = entry;
     entry.node = node;
+    entry.isExclusive ||= isExclusive;
     return node;
   }
 

@@ -5,7 +5,8 @@ import { basename, dirname } from 'node:path';
 import { ABSENT, call, tolerate } from '../io/call.js';
 import { close, open, removeFile } from '../io/files.js';
 import { child } from '../io/paths.js';
-import { attempt, isSync, runAsync, settle, type Task, withCleanUp } from '../tasks/task.js';
+import { Sequence } from '../tasks/keyed-queue.js';
+import { inSyncTask, settle, type Task, withCleanUp } from '../tasks/task.js';
 import { folded, isAscii } from './names.js';
 
 /** Nothing is at the path, or nothing can be, since this filesystem does not allow such a name. */
@@ -27,34 +28,28 @@ function inOtherCase(name: string): string {
   return name === name.toUpperCase() ? name.toLowerCase() : name.toUpperCase();
 }
 
-/** What has been learnt about one folder on disk. */
+/** How one folder on disk folds case and Unicode composition, as far as that has been learnt. */
 export class CaseFolding {
   readonly #path: string;
   #tellsCase = false;
   #listing: { readonly names: Set<string>; readonly byFold: Map<string, string> } | undefined;
-  #asking: Promise<unknown> | undefined;
+  /** Operations that run side by side ask one by one, and so share one listing. */
+  readonly #asking = new Sequence();
 
   constructor(path: string) {
     this.#path = path;
   }
 
   /** The name under which the folder lists the entry that `name` has reached, unless that has in fact gone. */
-  *storedName(name: string, stats: BigIntStats): Task<string | undefined> {
-    // With a tilde it may be a short name of Windows, and with a final dot or space an alias on FAT.
-    const isPlain = isAscii(name) && !/~\d|[. ]$/.test(name);
-    // Operations that run side by side share one answer.
-    while (this.#asking && !(yield* isSync())) yield* attempt(settle(this.#asking));
-    if (isPlain && (this.#tellsCase || inOtherCase(name) === name)) return name;
-    if (this.#listing?.names.has(name)) return name;
-    if (yield* isSync()) return yield* this.#ask(name, stats, isPlain);
-    const asking = runAsync(this.#ask(name, stats, isPlain)).finally(() => {
-      this.#asking = undefined;
-    });
-    this.#asking = asking;
-    return yield* settle(asking);
+  storedName(name: string, stats: BigIntStats): Task<string | undefined> {
+    return inSyncTask() ? this.#ask(name, stats) : settle(this.#asking.run(this.#ask(name, stats)));
   }
 
-  *#ask(name: string, stats: BigIntStats, isPlain: boolean): Task<string | undefined> {
+  *#ask(name: string, stats: BigIntStats): Task<string | undefined> {
+    // With a tilde it may be a short name of Windows, and with a final dot or space an alias on FAT.
+    const isPlain = isAscii(name) && !/~\d|[. ]$/.test(name);
+    if (isPlain && (this.#tellsCase || inOtherCase(name) === name)) return name;
+    if (this.#listing?.names.has(name)) return name;
     if (isPlain && !this.#listing) this.#tellsCase = !(yield* lookAt(child(this.#path, inOtherCase(name))));
     if (isPlain && this.#tellsCase) return name;
     const known = this.#listing?.byFold.get(folded(name));

@@ -4,6 +4,7 @@ import { ABSENT, tolerate } from '../io/call.js';
 import { digestOf } from '../io/compare.js';
 import { READ, readInto, withFile } from '../io/files.js';
 import { sha256 } from '../io/hash.js';
+import { BoundedMap } from '../tasks/bounded-map.js';
 import { perProcess } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 
@@ -18,20 +19,19 @@ export interface KnownVersion {
   readonly isDurable: boolean;
 }
 
-const known = perProcess(() => new Map<string, KnownVersion>());
+const known = perProcess(() => new BoundedMap<string, KnownVersion>(MOST_REMEMBERED));
 
 export function stampOf(stats: BaseStats, mtimeNs: bigint = stats.mtimeNs): string {
   return `${stats.ino} ${stats.size} ${mtimeNs / 1_000_000n}`;
 }
 
 export function rememberVersion(path: string, version: KnownVersion): void {
-  if (known().size >= MOST_REMEMBERED && !known().has(path)) known().clear();
   known().set(path, version);
 }
 
 /** A stat can hide a change, so this may only save work. It must not decide what happens to a file's bytes. */
 export function knownVersion(path: string, stats: BaseStats): KnownVersion | undefined {
-  const version = known().get(path);
+  const version = known().peek(path);
   return version?.stamp === stampOf(stats) ? version : undefined;
 }
 

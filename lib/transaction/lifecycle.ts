@@ -1,9 +1,10 @@
 // What every store does with a transaction: run its body over a fresh draft, and at the end call back and answer.
 import type { Base } from '../draft/base.js';
 import { Draft } from '../draft/draft.js';
-import { ExactFsError, messageOf, quote } from '../errors/errors.js';
-import { inSyncTask, type Outcome, settle, type Task } from '../tasks/task.js';
-import { inScopes, openScopes, type Scope, type TransactionBody, trackingScopes } from './nesting.js';
+import { ExactFsError, markCommitted, messageOf, quote } from '../errors/errors.js';
+import { warn } from '../errors/report.js';
+import { attempt, inSyncTask, type Outcome, settle, type Task, unwrap } from '../tasks/task.js';
+import { inScopes, leaveScopes, NestingLevel, openScopes, type Scope, type TransactionBody } from './nesting.js';
 import { Operations } from './operations.js';
 import { Transaction, type TransactionHost } from './transaction.js';
 
@@ -37,7 +38,14 @@ export function begin(
     signal,
   );
   const draft = new Draft(base);
-  const scope: Scope = { tr: new Transaction(draft, operations, host), operations, isDryRun, feeding: [], level: {} };
+  const scope: Scope = {
+    tr: new Transaction(draft, operations, host),
+    operations,
+    isDryRun,
+    feeding: [],
+    level: new NestingLevel(),
+    chains: new Set(),
+  };
   return { ...scope, draft };
 }
 
@@ -49,10 +57,11 @@ function* runWithHooks<T>({ tr, operations }: Scope, body: TransactionBody<T>): 
 
 /** Runs the body, its generators and its validators. Afterwards the draft changes no more. */
 export function* runBody<T>(scope: Scope, body: TransactionBody<T>): Task<T> {
-  const value = yield* trackingScopes(runWithHooks(scope, body));
-  scope.operations.ending = scope.isDryRun ? 'ended its dry run' : 'begun to commit';
+  const outcome = yield* attempt(runWithHooks(scope, body));
+  if (outcome.ok) scope.operations.ending = scope.isDryRun ? 'ended its dry run' : 'begun to commit';
   yield* scope.operations.close();
-  return value;
+  leaveScopes(scope);
+  return unwrap(outcome);
 }
 
 function* callAll(callbacks: readonly (() => unknown)[]): Task<unknown[]> {
@@ -67,14 +76,14 @@ function* callAll(callbacks: readonly (() => unknown)[]): Task<unknown[]> {
   return errors;
 }
 
-/** Calls back, and gives what the caller is to get. `released` is how giving up the lease and the locks went. */
+/** TransactionCalls back, and gives what the caller is to get. `released` is how giving up the lease and the locks went. */
 export function* report<T>(root: string, state: Ending<T>, released: Outcome<void>): Task<T> {
   const errors = released.ok ? [] : [released.error];
   if (state.is === 'not begun') throw errors[0];
   if (state.is !== 'committed') {
     // The caller is owed their own error, so any others can only be warned of.
     for (const error of [...errors, ...(yield* callAll(state.tr.hooks.afterAbort))]) {
-      process.emitWarning(`after a transaction in ${quote(root)} was aborted: ${messageOf(error)}`, 'ExactFsWarning');
+      warn(`after a transaction in ${quote(root)} was aborted: ${messageOf(error)}`);
     }
     if (state.is === 'aborted') throw state.error;
     return state.value;
@@ -82,5 +91,5 @@ export function* report<T>(root: string, state: Ending<T>, released: Outcome<voi
   errors.push(...(yield* callAll(state.tr.hooks.afterCommit)));
   if (errors.length === 0) return state.value;
   const message = `the transaction has committed, and must not be run again; but afterwards: ${messageOf(errors[0])}`;
-  throw new ExactFsError('EXACTFS_AFTER_COMMIT', message, { path: root, cause: errors[0], errors });
+  throw markCommitted(new ExactFsError('EXACTFS_AFTER_COMMIT', message, { path: root, cause: errors[0], errors }));
 }

@@ -1,7 +1,8 @@
 // Which transactions the running code is inside of.
 
-import type { AsyncLocalStorage } from 'node:async_hooks';
-import { isSync, runAsync, settle, type Task } from '../tasks/task.js';
+import { AsyncContext } from '../tasks/async-context.js';
+import { KeyedQueue } from '../tasks/keyed-queue.js';
+import { immediately, inSyncTask, runAsync, settle, type Task } from '../tasks/task.js';
 import type { Operations } from './operations.js';
 import type { Transaction } from './transaction.js';
 
@@ -13,52 +14,42 @@ export interface Scope {
   readonly isDryRun: boolean;
   /** The keys of the write whose source is running. */
   readonly feeding: readonly string[];
-  readonly level: Level;
+  readonly level: NestingLevel;
+  /** The lists of scopes that it has been part of. */
+  readonly chains: Set<readonly Scope[]>;
 }
 
 /** One body, of a transaction or of one that has joined it. The transactions that it starts run one after another. */
-export interface Level {
-  /** Settles when the last of them has ended. Missing while none runs. */
-  queue?: Promise<void>;
-  hasEnded?: boolean;
+export class NestingLevel extends KeyedQueue {
+  hasEnded = false;
 }
 
-let storage: AsyncLocalStorage<readonly Scope[]> | undefined;
-let users = 0;
+const IN_ORDER = [''];
+const context = new AsyncContext<readonly Scope[]>();
 
+/** The innermost comes first. */
 export function openScopes(): readonly Scope[] {
-  return storage?.getStore()?.filter(({ operations, level }) => operations.isOpen && !level.hasEnded) ?? [];
+  return context.current?.filter(({ operations, level }) => operations.isOpen && !level.hasEnded) ?? [];
 }
 
 export function inScopes<T>(scopes: readonly Scope[], callback: () => T): T {
-  storage ??= new (process.getBuiltinModule('node:async_hooks').AsyncLocalStorage)();
-  return storage.run(scopes, callback);
+  for (const { chains } of scopes) chains.add(scopes);
+  return context.enter(scopes, callback);
 }
 
-/** Tracking async context slows every promise in the process, so it is on only while some `task` runs. */
-export function* trackingScopes<T>(task: Task<T>): Task<T> {
-  users++;
-  try {
-    return yield* task;
-  } finally {
-    if (--users === 0) storage?.disable();
-  }
+/** For a transaction that has closed. What it started may still be inside another, which is open. */
+export function leaveScopes({ chains }: Scope): void {
+  for (const chain of chains) if (!chain.some(({ operations }) => operations.isOpen)) context.leave(chain);
 }
 
-function* runJoined<T>(
-  scope: Scope,
-  outer: readonly Scope[],
-  earlier: Promise<void> | undefined,
-  level: Level,
-  body: TransactionBody<T>,
-): Task<T> {
-  if (earlier) yield* settle(earlier);
+function runJoined<T>(scope: Scope, outer: readonly Scope[], body: TransactionBody<T>): Task<T> {
   scope.operations.checkOpen();
-  return yield* settle(inScopes([{ ...scope, level }, ...outer], () => body(scope.tr)));
+  return settle(inScopes([scope, ...outer], () => body(scope.tr)));
 }
 
-function* lastOf(level: Level): Task<void> {
-  while (level.queue) yield* settle(level.queue);
+function* end(level: NestingLevel): Task<void> {
+  while (level.before(IN_ORDER).length > 0) yield* settle(level.run(IN_ORDER, immediately(Boolean)));
+  level.hasEnded = true;
 }
 
 /**
@@ -67,24 +58,14 @@ function* lastOf(level: Level): Task<void> {
  */
 function* joining<T>(scope: Scope, outer: readonly Scope[], body: TransactionBody<T>, check: () => void): Task<T> {
   check();
-  const level: Level = {};
-  if (scope.operations.isSync || (yield* isSync())) return yield* runJoined(scope, outer, undefined, scope.level, body);
-  const parent = scope.level;
-  const earlier = parent.queue;
-  let release!: () => void;
-  const ended = new Promise<void>((resolve) => {
-    release = resolve;
-  });
-  parent.queue = ended;
+  if (scope.operations.isSync || inSyncTask()) return yield* runJoined(scope, outer, body);
+  const [turn, level] = [scope.level.join(IN_ORDER), new NestingLevel()];
   try {
-    return yield* runJoined(scope, outer, earlier, level, body);
+    yield* turn.wait();
+    return yield* runJoined({ ...scope, level }, outer, body);
   } finally {
     // What it has started and not awaited still comes before its next sibling.
-    void runAsync(lastOf(level)).then(() => {
-      level.hasEnded = true;
-      if (parent.queue === ended) parent.queue = undefined;
-      release();
-    });
+    void runAsync(end(level)).then(() => turn.leave());
   }
 }
 

@@ -27,7 +27,7 @@ function foldersOf(key: string): string[] {
 }
 
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
-class Watched<T> extends Promise<T> {
+class WatchedPromise<T> extends Promise<T> {
   static override readonly [Symbol.species] = Promise;
   watch = { isHandled: false };
 
@@ -48,7 +48,7 @@ class Watched<T> extends Promise<T> {
 
   /** A link in a chain that does not catch leaves the question to the next. */
   #passOn<R>(next: Promise<R>): Promise<R> {
-    return Object.assign(new Watched<R>((resolve) => resolve(next)), { watch: this.watch });
+    return Object.assign(new WatchedPromise<R>((resolve) => resolve(next)), { watch: this.watch });
   }
 }
 
@@ -86,11 +86,12 @@ export class Operations {
     return this.#isOpen;
   }
 
-  /** Aborts when the transaction has failed, so that a stalled stream cannot hold up the abort. */
-  get signal(): AbortSignal {
+  /** Aborts with `own`, and when the transaction has failed, so that a stalled stream cannot hold up the abort. */
+  signalWith(own: AbortSignal | undefined): AbortSignal {
     this.#stopper ??= new AbortController();
     if (!this.#isOpen) this.#stopper.abort(finished(this.ending));
-    return this.#callersSignal ? AbortSignal.any([this.#stopper.signal, this.#callersSignal]) : this.#stopper.signal;
+    const others = [this.#callersSignal, own].filter((signal) => !!signal);
+    return others.length > 0 ? AbortSignal.any([this.#stopper.signal, ...others]) : this.#stopper.signal;
   }
 
   checkOpen(): void {
@@ -102,7 +103,7 @@ export class Operations {
     if (!this.#isOpen) return Promise.reject(finished(this.ending));
     let fail!: (error: unknown) => void;
     let succeed!: (value: T) => void;
-    const promise = new Watched<T>((resolve, reject) => {
+    const promise = new WatchedPromise<T>((resolve, reject) => {
       succeed = resolve;
       fail = (error) => {
         this.#failures.push({ error, watch: promise.watch });

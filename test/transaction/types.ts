@@ -27,3 +27,21 @@ store.transactionSync(async (tr) => tr.writeSync('a', ''));
 store.transactionSync((tr) => tr.read('a'));
 // @ts-expect-error: the result keeps its type
 export const wrong: string = store.transactionSync(() => 1);
+
+export const reads = store.transaction(async (tr) => {
+  const texts: (string | undefined)[] = [
+    await tr.read('a', { encoding: 'utf8' }),
+    tr.readSync('a', { encoding: 'hex' }),
+  ];
+  const bytes: (Buffer | undefined)[] = [await tr.read('a', { encoding: null }), tr.readSync('a', { flag: 'r' })];
+  bytes.push(...(await Promise.all(['a'].map(tr.read, tr))));
+  texts.push(await store.snapshot((view) => view.read('a', 'utf8')));
+  texts.push(store.snapshotSync((view) => view.readSync('a', { encoding: 'utf8' })));
+  await tr.write('a', '', { flag: 'wx', mode: 0o600 });
+  await tr.append('a', '', 'latin1');
+  await tr.mkdir('b', { recursive: false });
+  await tr.remove('b', { recursive: true, force: false });
+  // @ts-expect-error: with an encoding it is text
+  bytes.push(await tr.read('a', { encoding: 'utf8' }));
+  return [texts, bytes];
+});

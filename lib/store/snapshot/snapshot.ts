@@ -2,6 +2,7 @@
 import { checkDuration, checkFunction, ExactFsError, quote } from '../../errors/errors.js';
 import { warnOfUnknownOptions } from '../../errors/unknown-options.js';
 import { tolerate } from '../../io/call.js';
+import { type ReadOptions, type ReadTextOptions, readAs } from '../../io/fs-options.js';
 import { realPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { HeldLock } from '../../lock/lock.js';
@@ -22,9 +23,15 @@ const MOST_BLOCKING = 64;
 
 /** A store's files as one transaction left them. */
 export interface SnapshotView {
-  /** The file's bytes, or `undefined` if there was none. It throws if the callback must start again; let that pass. */
+  /** The file's bytes or text, or `undefined` if there was none. It throws if the callback must start again; let that pass. */
+  read(name: string | Buffer, options: ReadTextOptions | BufferEncoding): Promise<string | undefined>;
+  read(name: string | Buffer, options: (ReadOptions & { encoding?: null }) | null): Promise<Buffer | undefined>;
+  read(name: string | Buffer, options: ReadOptions | BufferEncoding | undefined): Promise<string | Buffer | undefined>;
   read(name: string | Buffer): Promise<Buffer | undefined>;
   /** The sync twin of {@link SnapshotView.read}. */
+  readSync(name: string | Buffer, options: ReadTextOptions | BufferEncoding): string | undefined;
+  readSync(name: string | Buffer, options: (ReadOptions & { encoding?: null }) | null): Buffer | undefined;
+  readSync(name: string | Buffer, options: ReadOptions | BufferEncoding | undefined): string | Buffer | undefined;
   readSync(name: string | Buffer): Buffer | undefined;
 }
 
@@ -104,15 +111,15 @@ function* runOnce<T>(reader: Reader, moment: Moment, callback: Callback<T>): Tas
     const bytes = unwrap(captured.content);
     return bytes && Buffer.from(bytes);
   }
-  const view: SnapshotView = {
-    read(name) {
-      const reading = runAsync(read(name));
+  const view = {
+    read(name: string | Buffer, options?: ReadOptions) {
+      const reading = runAsync(readAs('view.read', options, read(name)));
       // Reads that were started together may all be spoiled, and only the first be awaited.
       reads.push(reading.catch(() => {}));
       return reading;
     },
-    readSync: (name) => runSync(read(name)),
-  };
+    readSync: (name: string | Buffer, options?: ReadOptions) => runSync(readAs('view.read', options, read(name))),
+  } as SnapshotView;
   function* run(): Task<T> {
     return yield* settle(callback(view));
   }
