@@ -1,10 +1,11 @@
 // The sweeps can fail: with any one of the store's syncs taken out, one of them does.
 import { FileStore } from 'exactfs';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
+import { override } from '../support/seam.js';
 import { Disk } from './support/disk.js';
 import { scenarios } from './support/scenarios.js';
 import { Simulation } from './support/simulation.js';
-import { isCaught, rehearse, sweep } from './support/sweep.js';
+import { isCaught, rehearse, sweep, sweepRecoveries, sweepSuccessors } from './support/sweep.js';
 import { watchSyncs } from './support/sync-sites.js';
 
 /** The scenarios' root has a parent that is there already. */
@@ -46,4 +47,43 @@ test('every line that syncs in a commit, an abort or a rollback is needed', asyn
     }
   }
   expect([...needless].join('\n')).toBe('');
+});
+
+/** For the running test, the syncs of the paths that match `pattern` do nothing. */
+function takeOut(pattern) {
+  for (const name of ['fsync', 'fdatasync']) {
+    const real = Disk.prototype[name];
+    override(Disk.prototype, {
+      [name](fd) {
+        if (!pattern.test(this.descriptors.get(fd).path)) real.call(this, fd);
+      },
+    });
+  }
+}
+
+describe.each([
+  ['the journal', /journal$/],
+  ['temp files and backups', /\.(tmp|old)$/],
+  ["the tree's folders", /^\/repo(\/(sub|moved|made|made\/deep|theirs))?$/],
+])('without the syncs of %s', (_, pattern) => {
+  const scenario = scenarios['a commit of files'];
+
+  test.each([true, false])('the sweep of an async commit fails (direct calls: %s)', async (isLocal) => {
+    const simulation = new Simulation({ isLocal });
+    const act = (...args) => {
+      takeOut(pattern);
+      return scenario.act(...args);
+    };
+    expect(await isCaught(sweep(simulation, { ...scenario, act }, { sync: false, cuts: 3 }))).toBe(true);
+  });
+
+  test.each([
+    ['recoveries', sweepRecoveries],
+    ['the commits that follow a kill', sweepSuccessors],
+  ])('the sweep of %s fails', async (_, sweepAfter) => {
+    const simulation = new Simulation({ isLocal: true });
+    const rehearsal = await rehearse(simulation, scenario);
+    takeOut(pattern);
+    expect(await isCaught((async () => sweepAfter(simulation, rehearsal))())).toBe(true);
+  });
 });

@@ -5,8 +5,13 @@ import { Simulation } from './support/simulation.js';
 import { rehearse, sweep, sweepRecoveries, sweepSuccessors } from './support/sweep.js';
 
 describe.each(Object.entries(scenarios))('%s', (name, scenario) => {
-  test('leaves the tree and its history as before or as after, wherever the power is cut', async () => {
-    const { before, after, outcomes, rules } = await sweep(new Simulation(), scenario, { sync: false, cuts: 3 });
+  test.each([
+    ['with direct calls', true],
+    ['through the thread pool', false],
+  ])('leaves the tree and its history as before or as after, wherever the power is cut, %s', async (_, isLocal) => {
+    const simulation = new Simulation({ isLocal });
+    const { before, after, outcomes, rules, direct } = await sweep(simulation, scenario, { sync: false, cuts: 3 });
+    if (name === 'a commit of files') expect(direct.has('/repo/config')).toBe(isLocal);
     expect(outcomes).toEqual(new Set(rules.allowed));
     expect(before === after).toBe(name in failures);
   });
@@ -16,8 +21,8 @@ describe.each(Object.entries(scenarios))('%s', (name, scenario) => {
     sweepSuccessors(simulation, await rehearse(simulation, scenario));
   });
 
-  test('is recovered, if it is killed, in steps that can be cut off too', async () => {
-    const simulation = new Simulation();
+  test('is recovered, wherever it is killed, in steps that can be cut off too', async () => {
+    const simulation = new Simulation({ isLocal: true });
     const syncs = await sweepRecoveries(simulation, await rehearse(simulation, scenario));
     expect(syncs.size).toBeGreaterThan(1);
   });

@@ -59,7 +59,7 @@ describe.each(Object.entries(faults))('with %s at every call', (kind, fault) => 
   ];
 
   test.each(swept)('%s tells the truth about what it left', async (name, scenario) => {
-    const simulation = new Simulation();
+    const simulation = new Simulation({ isLocal: true });
     const { start, before, after, rules } = await rehearse(simulation, scenario);
     const treeBefore = simulation.use(start.afterKill()).state();
     const codes = new Set();

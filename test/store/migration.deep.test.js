@@ -1,12 +1,12 @@
-// Stores that the released version wrote, in format 1. What that version makes of each is the reference.
+// Stores that the releases wrote. What a release makes of its own is the reference.
 import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { FileStore } from 'exactfs';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
 import { cli, inChild, projectRoot } from '../support/processes.js';
-import { released } from '../support/released.js';
+import { RELEASES, released } from '../support/released.js';
 import { scratch } from '../support/scratch.js';
 import { NAMES, runSteps } from './support/changes.js';
 import { Disk } from './support/disk.js';
@@ -14,18 +14,21 @@ import { dump } from './support/model.js';
 import { Simulation } from './support/simulation.js';
 import { sweep } from './support/sweep.js';
 
-const { url } = released();
-let OldStore;
-beforeAll(async () => {
-  OldStore = (await import(url)).FileStore;
-});
+const releases = await Promise.all(
+  RELEASES.map(async (commit, at) => {
+    const { url } = released(commit);
+    // The first release has no folders or history, so it makes only two of the writer's commits.
+    return { commit, url, Store: (await import(url)).FileStore, commits: at === 0 ? 2 : 3 };
+  }),
+);
+const [{ url, Store: OldStore }] = releases;
 
 /** A store that the released version was killed in before call `killAt` of `work`; `undefined` if it finished first. */
-function written(work, killAt = -1) {
+function written(work, killAt = -1, { url, commits } = releases[0]) {
   const root = scratch({ config: 'config 0' });
   fs.chmodSync(join(root, 'config'), 0o600);
   const writer = join(projectRoot, 'test/store/support/released-writer.js');
-  const { signal, stderr } = spawnSync(process.execPath, [writer, url, root, work, String(killAt)], {
+  const { signal, stderr } = spawnSync(process.execPath, [writer, url, root, work, killAt, commits], {
     encoding: 'utf8',
   });
   expect(stderr).toBe('');
@@ -60,15 +63,15 @@ async function unwind(store, call) {
   return trees;
 }
 
-test.each(['commit', 'rollback'])(
-  'a %s that was killed at any call is recovered and rolled back as the release would',
-  async (work) => {
+test.each(releases.flatMap((release) => ['commit', 'rollback'].map((work) => [work, release.commit, release])))(
+  'a %s of %s that was killed at any call is recovered and rolled back as that release would',
+  async (work, _, release) => {
     const outcomes = new Set();
     let killAt = 0;
-    for (let root = written(work, killAt); root; root = written(work, ++killAt)) {
+    for (let root = written(work, killAt, release); root; root = written(work, ++killAt, release)) {
       const [copy, later] = [copyOf(root), copyOf(root)];
       const { call } = modes[killAt % 2];
-      const expected = await unwind(new OldStore(copyOf(root), { fsync: false }), call);
+      const expected = await unwind(new release.Store(copyOf(root), { fsync: false }), call);
       outcomes.add(JSON.stringify(expected));
       for (const each of [root, copy]) {
         expect(await unwind(new FileStore(each, { fsync: false }), call), `killed at ${killAt}`).toEqual(expected);
@@ -86,28 +89,31 @@ test.each(['commit', 'rollback'])(
 );
 
 /** The first kill that leaves `config` as `text`, in the middle of the work. */
-function killedWith(work, text) {
+function killedWith(work, text, release) {
   for (let killAt = work === 'commit' ? 15 : 3; ; killAt += 3) {
-    const root = written(work, killAt);
+    const root = written(work, killAt, { ...release, commits: 2 });
     if (fs.readFileSync(join(root, 'config'), 'utf8') === text) return root;
   }
 }
 
-const starts = {
-  'a commit to undo': () => written('commit'),
-  'nothing to undo': () => written('rollback'),
-  'an interrupted commit': () => killedWith('commit', 'config 2'),
-  'an interrupted rollback': () => killedWith('rollback', 'config 1'),
-};
+const starts = releases.flatMap((release) =>
+  Object.entries({
+    'a commit to undo': () => written('commit', -1, release),
+    'a commit undone': () => written('rollback', -1, release),
+    'an interrupted commit': () => killedWith('commit', 'config 2', release),
+    'an interrupted rollback': () => killedWith('rollback', 'config 1', release),
+  }).map(([kind, start]) => [release.commit, kind, start, release]),
+);
 
-describe.each(Object.entries(starts))('a store with %s', (kind, start) => {
+describe.each(starts)('a store of %s with %s', (_, kind, start, { Store }) => {
   test('is not migrated, or changed at all, by reading it', async () => {
     const root = start();
     const before = everything(root);
     const store = new FileStore(root);
-    expect(readAll(store)).toEqual(readAll(new OldStore(root)));
+    expect(readAll(store)).toEqual(readAll(new Store(root)));
     const listed = (await store.history()).map(({ name }) => name);
-    if (!kind.includes('interrupted')) expect(listed).toEqual(kind === 'a commit to undo' ? ['second'] : []);
+    const kept = Store === OldStore ? ['second'] : ['third', 'second', 'first'];
+    if (!kind.includes('interrupted')) expect(listed).toEqual(kept.slice(kind === 'a commit to undo' ? 0 : 1));
     expect((await cli(['inspect', root])).code).toBe(kind.includes('interrupted') ? 3 : 0);
     expect((await cli(['history', root])).code).toBe(0);
     expect(everything(root)).toEqual(before);

@@ -18,13 +18,15 @@ export function override(object, replacements) {
 
 /**
  * Sends every system call through `handler(name, args, proceed)`, which is synchronous and gives the call's result.
- * `proceed()` makes the real call, or `proceed(...otherArgs)` another. Async calls run on a later turn of the loop.
+ * `proceed()` makes the real call, or `proceed(...otherArgs)` another. An async call runs `turnsFor(name)` turns of the
+ * event loop later.
  */
-export function intercept(handler) {
+export function intercept(handler, turnsFor = () => 1) {
+  const after = (turns, run) => setImmediate(turns > 1 ? () => after(turns - 1, run) : run);
   const wrapped = Object.entries(calls).map(([name, real]) => {
     const sync = (...args) => handler(name, args, (...other) => real.sync(...(other.length > 0 ? other : args)));
     const async = (done, ...args) =>
-      setImmediate(() => {
+      after(turnsFor(name), () => {
         let result;
         try {
           result = sync(...args);

@@ -1,23 +1,45 @@
 // Runs a store on a simulated disk, and says what it holds.
 import { FileStore } from 'exactfs';
-import { intercept } from '../../support/seam.js';
+import { clock } from '../../../lib/io/system.ts';
+import { inSyncTask } from '../../../lib/tasks/task.ts';
+import { intercept, override } from '../../support/seam.js';
 import { Disk } from './disk.js';
 
 export const ROOT = '/repo';
 export const STATE = `${ROOT}/.exactfs`;
 
+const EXT4 = 0xef53;
+/** So many turns of the event loop let any call that does not wait for a sync overtake it. */
+const SLOW_SYNC = 20;
+
 export class Simulation {
   disk = new Disk();
-  /** `(name, args, proceed)`: stands between the library and the disk. */
+  /** `(name, args, proceed, isDirect)`: stands between the library and the disk. */
   around;
   options = { history: 3 };
   store = new FileStore(ROOT, this.options);
 
-  constructor() {
-    intercept((name, args) => {
-      const proceed = () => this.disk[name](...args);
-      return this.around ? this.around(name, args, proceed) : proceed();
-    });
+  /**
+   * On a disk that `isLocal`, async callers make their quick calls directly. Its syncs are slow, as a real one's are.
+   * Otherwise every async call goes through the thread pool, and they end in the order in which they began.
+   */
+  constructor({ isLocal = false } = {}) {
+    const handle = (name, args) => {
+      const proceed = () => {
+        const result = this.disk[name](...args);
+        return name === 'statfs' && isLocal ? { ...result, type: EXT4 } : result;
+      };
+      return this.around ? this.around(name, args, proceed, inSyncTask()) : proceed();
+    };
+    intercept(handle, (name) => (isLocal && name.endsWith('sync') ? SLOW_SYNC : 1));
+    if (!isLocal) return;
+    // Bursts of direct calls then end at the same calls in every run.
+    let now = clock.monotonic();
+    const monotonic = () => {
+      now += 0.05;
+      return now;
+    };
+    override(clock, { monotonic });
   }
 
   /** Goes on with another disk, as a new process would. The lock on it is that of a process that has died. */

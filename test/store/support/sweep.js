@@ -1,5 +1,6 @@
 // Crashes a piece of work at each of its calls, and checks what a recovery makes of the disk.
 import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
 import { osFailure } from '../../support/seam.js';
 import { NAMES } from './changes.js';
 import { Disk } from './disk.js';
@@ -8,10 +9,14 @@ import { seeded } from './random.js';
 /** After the other calls the disk is as it was, so a crash there is one that has been tried. */
 const CHANGES_DISK = /^(open|write|ftruncate|f(data)?sync|f?chmod|f?utimes|mkdir|rmdir|(sym|un)?link|rename)$/;
 
-/** Runs `act`, keeping the disk as it was after each call. The sync called `failing` is made, and said to have failed. */
+/**
+ * Runs `act`, keeping the disk as it was after each call. The sync called `failing` is made, and said to have failed.
+ * `direct` has the paths of the calls that did not go through the thread pool.
+ */
 export async function record(simulation, act, failing) {
-  const [moments, syncs] = [[], []];
-  simulation.around = (name, args, proceed) => {
+  const [moments, syncs, direct] = [[], [], new Set()];
+  simulation.around = (name, args, proceed, isDirect) => {
+    if (isDirect) direct.add(args[0]);
     if (name.endsWith('sync')) {
       const { path } = simulation.disk.descriptors.get(args[0]);
       const target = path.replace(/[0-9a-f]{12,}([-.][0-9a-f]+)?/g, '*');
@@ -30,7 +35,7 @@ export async function record(simulation, act, failing) {
   };
   await act();
   simulation.around = undefined;
-  return { moments, syncs, end: simulation.disk.afterKill() };
+  return { moments, syncs, direct, end: simulation.disk.afterKill() };
 }
 
 /** A kill, a cut that loses all that is unsynced, and `count` that lose about half, very little or nearly all. */
@@ -61,6 +66,24 @@ function novelty() {
       .walk()
       .map(([path, { ino, mode, data }]) => `${path} ${ino} ${mode} ${idOf(data)}`)
       .join();
+    return !seen.has(key) && seen.add(key);
+  };
+}
+
+/** Locks, which `use` removes, and the generation file, which only hints at how much of the journal was synced. */
+const INCIDENTAL = /\.exactfs\/(lock|generation|.*exactfs-tmp)$/;
+
+/** Like `novelty`, but for disks of separate runs: it goes by content, and leaves out what is random or incidental. */
+function noveltyOfContent() {
+  const seen = new Set();
+  const hashes = new WeakMap();
+  const hashOf = (data) => hashes.get(data) ?? hashes.set(data, createHash('md5').update(data).digest('hex')).get(data);
+  return (disk) => {
+    const lines = disk
+      .walk()
+      .filter(([path]) => !INCIDENTAL.test(path))
+      .map(([path, { mode, links, data }]) => `${path.replace(/\.\w+\.tmp/, '.tmp')} ${mode} ${links} ${hashOf(data)}`);
+    const key = lines.sort().join();
     return !seen.has(key) && seen.add(key);
   };
 }
@@ -139,7 +162,7 @@ export async function rehearse(simulation, scenario, { sync = true } = {}) {
   simulation.hasForeignEdits = scenario.hasForeignEdits ?? precious !== undefined;
   prepare(simulation.use(new Disk(scenario.disk)));
   const start = simulation.disk.afterKill();
-  const { moments, syncs, end } = await record(simulation, () => act(simulation, sync));
+  const { moments, syncs, direct, end } = await record(simulation, () => act(simulation, sync));
   const [before, after] = [start, end].map((disk) => {
     simulation.use(disk.afterKill()).store.recoverSync();
     return outcomeOf(simulation);
@@ -155,6 +178,7 @@ export async function rehearse(simulation, scenario, { sync = true } = {}) {
     before,
     after,
     syncs,
+    direct,
     moments: moments.filter(scenario.counts ?? Boolean),
     rules: { allowed, precious },
   };
@@ -173,12 +197,16 @@ export async function sweep(simulation, scenario, { cuts = 9, ...options } = {})
   return { ...rehearsal, outcomes };
 }
 
-/** Kills the work here and there, and then crashes the recovery at each of its own. Gives the recoveries' syncs. */
-export async function sweepRecoveries(simulation, { moments, rules }, { sync = true, cuts = 1 } = {}) {
-  const [random, isNew, syncs] = [seeded(2), novelty(), new Set()];
-  for (const killed of sample(moments, 5)) {
+/**
+ * Kills the work at each call, and crashes each recovery at each of its own. Recoveries are sync and async in turn,
+ * unless `sync` says which. Gives their syncs.
+ */
+export async function sweepRecoveries(simulation, { moments, rules }, { sync, cuts = 1 } = {}) {
+  const [random, isNewStart, isNew, syncs] = [seeded(2), noveltyOfContent(), noveltyOfContent(), new Set()];
+  // Of the kills that leave the same files, the first leaves the most unsynced.
+  for (const [at, killed] of moments.filter(isNewStart).entries()) {
     const { store } = simulation.use(killed.afterKill());
-    const recovery = await record(simulation, () => (sync ? store.recoverSync() : store.recover()));
+    const recovery = await record(simulation, () => ((sync ?? at % 2) ? store.recoverSync() : store.recover()));
     if (recovery.syncs.length === 0) continue;
     for (const name of recovery.syncs) syncs.add(name);
     checkAcknowledged(simulation, recovery.end, rules, random, cuts, false);
