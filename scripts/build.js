@@ -10,13 +10,14 @@ for (const folder of ['dist', 'build/types']) fs.rmSync(folder, { recursive: tru
 
 /** Each entry point's name in dist/, and its source in lib/. The drop-in has a shape of its own. */
 const ENTRIES = { index: 'index', config: 'config/index', s3: 's3/index' };
-/** Built in, since lru-cache installs 2.6 MB for one class, and the main file of jsonc-parser breaks under bundlers. */
-const BUILT_IN = ['lru-cache', 'jsonc-parser'];
+/** Built in, since its main file breaks under bundlers. */
+const BUILT_IN = ['jsonc-parser'];
 
 /** Each file costs Node a millisecond or two to load, so what the entries share is in only three. Each needs those before it. */
 const SHARED = Object.entries({
   // All that the drop-in and exactfs/s3 share with the rest, so that they load no other.
-  write: /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage)\.ts/,
+  write:
+    /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage|paths[\\/]inside|tasks[\\/](bounded-map|keyed-queue|owned-work|renewal-timer))\.ts/,
   update: /lib[\\/](atomic|lock|cache|watch)[\\/]/,
   core: /lib[\\/](vfs|draft|transaction|store|scan|stat-index|lease)[\\/]/,
 }).map(([name, test], at, all) => ({ name, test, priority: all.length - at }));

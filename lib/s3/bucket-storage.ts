@@ -1,14 +1,12 @@
 // A prefix of a bucket as the place of a LeaseState or a BlobCache. Nothing here reads through the listing cache.
 import type { Entry, Opened, Storage, Stored } from '../lease/storage/storage.js';
-import { unquoted, wholeSeconds } from './bucket/answers.js';
+import { toHead, unquoted } from './bucket/answers.js';
 import type { Bucket } from './bucket/bucket.js';
-import { deleteObject } from './bucket/delete.js';
 import { Download, readWhole, WHOLE } from './bucket/download.js';
-import { Failure, isFailure, naming } from './bucket/failure.js';
+import { Failure, hasStatus, isFailure, naming } from './bucket/failure.js';
 import { checkLength, nameOf, prefixOf } from './bucket/keys.js';
 import { upload } from './bucket/upload.js';
-import { ConditionalWrite, isRefusal } from './conditional/conditional-write.js';
-import { findOut } from './conditional/probe.js';
+import { findOut, tryCondition } from './conditional/probe.js';
 
 const EMPTY = new Uint8Array();
 /** A renewal gets at least this long, which the 2 s that readers allow for whole seconds make up for. */
@@ -34,34 +32,27 @@ export class BucketStorage implements Storage {
     return this.#at('scandir', prefixOf(folder), async (prefix) => {
       const entries: Entry[] = [];
       for await (const { objects } of this.bucket.pages(prefix)) {
-        for (const { key, size, modified } of objects)
-          if (key !== prefix) entries.push({ name: nameOf(key), size, modified });
+        entries.push(
+          ...objects.filter(({ key }) => key !== prefix).map((each) => ({ ...each, name: nameOf(each.key) })),
+        );
       }
       return entries;
     });
   }
 
   read(name: string): Promise<Stored | undefined> {
-    return this.#at('open', name, async (key) => {
-      const whole = await readWhole(this.bucket, key);
-      return whole && { bytes: whole.bytes, modified: wholeSeconds(whole.answer.LastModified) };
-    });
+    return this.#at('open', name, (key) => readWhole(this.bucket, key));
   }
 
   open(name: string): Promise<Opened | undefined> {
     return this.#at('open', name, async (key) => {
       const download = await Download.open(this.bucket, key, WHOLE);
       if (!download) return undefined;
-      const next = async (): Promise<IteratorResult<Uint8Array>> => {
-        const value = await this.#at('read', name, () => download.next());
-        return value ? { value } : { done: true, value };
-      };
-      return {
-        size: download.answer.ContentLength ?? 0,
-        modified: wholeSeconds(download.answer.LastModified),
-        chunks: { [Symbol.asyncIterator]: () => ({ next }) },
-        close: async () => download.close(),
-      };
+      const next = () => this.#at('read', name, () => download.next());
+      async function* chunks(): AsyncGenerator<Uint8Array> {
+        for (let chunk = await next(); chunk; chunk = await next()) yield chunk;
+      }
+      return { ...toHead(download.answer), chunks: chunks(), close: async () => download.close() };
     });
   }
 
@@ -72,25 +63,16 @@ export class BucketStorage implements Storage {
   writeOnce(name: string, make: () => Uint8Array): Promise<void> {
     return this.#at('write', name, async (key) => {
       // An attempt that the SDK gave up on may land at any time. With a value that nobody has used, that does no harm.
-      for (let values = 0; values < MOST_VALUES; values++) {
-        const { attempts } = await this.bucket.put(key, make());
-        if (attempts === 1) return;
-      }
+      for (let values = 0; values < MOST_VALUES; values++)
+        if ((await this.bucket.put(key, make())).attempts === 1) return;
     });
   }
 
   create(name: string, bytes: Uint8Array): Promise<boolean> {
     return this.#at('write', name, async (key) => {
-      const finding = await findOut(this.bucket, key, 'create');
-      if (!finding.isHonoured) return false;
-      const creation = new ConditionalWrite(this.bucket, key, undefined, finding);
-      try {
-        await creation.commit(() => this.bucket.put(key, bytes, creation.details, { once: true }));
-      } catch (error) {
-        // Whose write made the file does not matter, as long as there is one.
-        if (!(await this.bucket.head(key))) throw isFailure((error as Error).cause) ? (error as Error).cause : error;
-      }
-      return true;
+      if (!(await findOut(this.bucket, key, 'create')).isHonoured) return false;
+      // Whose write made the file does not matter, so neither does it how often the SDK sends this one.
+      return (await tryCondition(() => this.bucket.put(key, bytes, { IfNoneMatch: '*' }))) !== 'unknown condition';
     });
   }
 
@@ -106,7 +88,7 @@ export class BucketStorage implements Storage {
           break;
         } catch (error) {
           // The file has just gone, or this server refuses the condition. The second look tells which.
-          const isDeclined = isFailure(error) && (isRefusal(error) || [400, 409, 501].includes(error.status ?? 0));
+          const isDeclined = isFailure(error, 'ENOENT') || hasStatus(error, 400, 409, 412, 501);
           if (!isConditional || !isDeclined) throw error;
         }
       }
@@ -115,7 +97,7 @@ export class BucketStorage implements Storage {
   }
 
   remove(name: string): Promise<void> {
-    return this.#at('unlink', name, (key) => deleteObject(this.bucket, key));
+    return this.#at('unlink', name, (key) => this.bucket.delete(key));
   }
 
   now(): Promise<number> {
@@ -128,7 +110,7 @@ export class BucketStorage implements Storage {
   }
 
   #at<T>(syscall: string, name: string, work: (key: string) => Promise<T>): Promise<T> {
-    return naming({ syscall, path: `${this.location}/${name}` }, () => {
+    return naming(syscall, `${this.location}/${name}`, () => {
       checkLength(this.root + name);
       return work(this.root + name);
     });

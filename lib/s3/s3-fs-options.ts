@@ -1,18 +1,13 @@
 // The options of S3Fs and of its methods.
 import type { S3Client } from '@aws-sdk/client-s3';
-import { invalidArgument } from '../errors/errors.js';
-import type { OptionNames } from '../errors/unknown-options.js';
-import { Bucket } from './bucket/bucket.js';
-import { checkFlag, checkInteger } from './bucket/checks.js';
-import type { Range } from './bucket/download.js';
+import { aBoolean, aDuration, anEncoding, anInteger, aSignal, type OptionRules, rule } from '../errors/options.js';
+import { flags } from '../io/system.js';
+import { hasTag } from '../tasks/runtime.js';
 import type { S3WaitOptions } from './conditional/contention.js';
-import type { UnixAttributes } from './files/metadata.js';
+import { LARGEST_ID, type UnixAttributes } from './files/metadata.js';
 import type { S3Properties } from './files/properties.js';
-import type { Mount } from './files/writes.js';
-import { isListingCache, type ListingCache } from './listing/listing-cache.js';
+import { LISTING_CACHE, type ListingCache } from './listing/listing-cache.js';
 import type { S3LockOptions } from './lock/with-lock.js';
-
-const MIB = 1024 * 1024;
 
 /** Where an `S3Fs` keeps its files, and how. */
 export interface S3FsOptions {
@@ -66,80 +61,88 @@ export interface S3ReadStreamOptions {
   signal?: AbortSignal;
 }
 
-const WRITING = {
-  encoding: true,
-  signal: true,
+/** A flag of node:fs, as text or as a number, in its plainest spelling. Ignoring `'a'` or `'r+'` would destroy content. */
+export function plainFlag(flag: unknown): 'w' | 'wx' | undefined {
+  if (typeof flag === 'number') {
+    const replaces = flag & flags.O_CREAT && flag & (flags.O_TRUNC | flags.O_EXCL) && !(flag & flags.O_APPEND);
+    return replaces ? (flag & flags.O_EXCL ? 'wx' : 'w') : undefined;
+  }
+  if (/^(wx|xw)\+?$/.test(String(flag))) return 'wx';
+  return /^w\+?$/.test(String(flag ?? 'w')) ? 'w' : undefined;
+}
+
+const matches = (pattern: RegExp) => (value: unknown) => typeof value === 'string' && pattern.test(value);
+const isHeader = matches(/^[\x20-\x7e]*$/);
+const isTagText = matches(/^\P{Cs}*$/u);
+const recordOf = (isName: typeof isHeader, isText: typeof isHeader) => (record: unknown) =>
+  hasTag(record, 'Object') && Object.entries(record as object).every(([name, text]) => isName(name) && isText(text));
+
+const aHeader = rule('text in printable ASCII, since it is sent as a header', isHeader);
+const aFlag = rule("'w' or 'wx', since S3 can only replace an object whole", (flag) => plainFlag(flag) !== undefined);
+/** In `fs.cp`, `force: false` keeps a file that exists. */
+const force = rule("left out; only `flag: 'wx'`, in a write, keeps a file that exists", Boolean);
+const READING = { encoding: anEncoding, signal: aSignal };
+const WRITING: OptionRules<S3WriteOptions & Record<'flags' | 'flush' | 'force', unknown>> = {
+  ...READING,
+  flag: aFlag,
+  flags: aFlag,
+  flush: true,
+  force,
   mode: true,
-  uid: true,
-  gid: true,
-  mtime: true,
-  contentType: true,
-  cacheControl: true,
-  contentDisposition: true,
-  contentEncoding: true,
-  contentLanguage: true,
-  metadata: true,
-  tags: true,
-  acl: true,
-} as const;
+  uid: anInteger(0, LARGEST_ID),
+  gid: anInteger(0, LARGEST_ID),
+  contentType: aHeader,
+  cacheControl: aHeader,
+  contentDisposition: aHeader,
+  contentEncoding: aHeader,
+  contentLanguage: aHeader,
+  acl: aHeader,
+  mtime: rule('a valid Date, not before 1970', (time) => hasTag(time, 'Date') && Number(time) >= 0),
+  tags: rule('an object of well-formed strings', recordOf(isTagText, isTagText)),
+  metadata: rule(
+    "an object of text in printable ASCII, whose names have letters, digits, '_', '.' and '-', and are not 'exactfs-…'",
+    recordOf(matches(/^(?!exactfs-)[\w.-]+$/i), isHeader),
+  ),
+};
 /** Options of node:fs that change nothing here, and so deserve no warning. */
 const STREAMING = { highWaterMark: true, autoClose: true, emitClose: true, flush: true } as const;
 
-/** The names of the options that each call knows. */
-export const KNOWN: {
-  readonly S3Fs: OptionNames<S3FsOptions>;
-  readonly writeFile: OptionNames<S3WriteOptions & { flush: true }>;
-  readonly updateFile: OptionNames<S3UpdateOptions & { flag: true }>;
-  readonly withLock: OptionNames<S3LockOptions>;
-  readonly createWriteStream: OptionNames<S3WriteStreamOptions & { start: true }>;
-  readonly createReadStream: OptionNames<S3ReadStreamOptions & { flags: true }>;
-} & Readonly<Record<'stat' | 'readdir' | 'readFile' | 'mkdir' | 'rm', Readonly<Record<string, true>>>> = {
+/** What each call takes. */
+export const RULES = {
   S3Fs: {
     client: true,
     bucket: true,
     prefix: true,
-    cache: true,
-    unixMetadata: true,
-    partSize: true,
-    requestTimeout: true,
+    unixMetadata: aBoolean,
+    partSize: anInteger(5 * 2 ** 20, 2 ** 30),
+    cache: rule('a ListingCache', (cache) => LISTING_CACHE in Object(cache)),
+    requestTimeout: rule('a number of milliseconds, more than 0', (time) => typeof time === 'number' && time > 0),
+  } satisfies OptionRules<S3FsOptions>,
+  writeFile: WRITING,
+  updateFile: { ...WRITING, timeout: aDuration },
+  withLock: {
+    timeout: aDuration,
+    signal: aSignal,
+    staleAfter: rule(
+      'from 100 milliseconds to 24 days',
+      (time) => typeof time === 'number' && time >= 100 && time < 2 ** 31,
+    ),
+  } satisfies OptionRules<S3LockOptions>,
+  createWriteStream: {
+    ...WRITING,
+    ...STREAMING,
+    start: rule('left out, since S3 can only replace an object whole', (at) => !at),
   },
-  writeFile: { ...WRITING, flag: true, flush: true },
-  updateFile: { ...WRITING, timeout: true, flag: true },
-  withLock: { timeout: true, staleAfter: true, signal: true },
-  createWriteStream: { ...WRITING, ...STREAMING, flags: true, start: true },
-  createReadStream: { ...STREAMING, encoding: true, start: true, end: true, signal: true, flags: true },
-  stat: { bigint: true },
-  readdir: { encoding: true, withFileTypes: true, recursive: true },
+  createReadStream: { ...READING, ...STREAMING, start: anInteger(0), end: true, flags: true },
+  stat: { bigint: rule('false, as S3 has no finer times to give', (bigint) => !bigint) },
+  readdir: {
+    encoding: rule("'utf8', as keys are", (encoding) => !encoding || /^utf-?8$/i.test(`${encoding}`)),
+    withFileTypes: true,
+    recursive: true,
+  },
   // isomorphic-git passes on the last two, which are its own.
-  readFile: { encoding: true, signal: true, flag: true, autocrlf: true, hasCrlfInIndex: true },
-  mkdir: { recursive: true, mode: true },
-  rm: { recursive: true, force: true, maxRetries: true, retryDelay: true },
-};
-
-export function toMount({
-  client,
-  bucket,
-  cache,
-  unixMetadata = false,
-  partSize = 8 * MIB,
-  requestTimeout = 10_000,
-}: Partial<S3FsOptions>): Mount {
-  if (typeof client?.send !== 'function') throw invalidArgument('client', 'an S3Client', client);
-  // Wide enough for old names and for Ceph's `tenant:bucket`. A slash would change what a CopySource means.
-  if (typeof bucket !== 'string' || !/^\w[\w.:-]*$/.test(bucket)) {
-    throw invalidArgument('bucket', 'the name of a bucket, without a scheme or a path', bucket);
-  }
-  if (cache !== undefined && !isListingCache(cache)) throw invalidArgument('cache', 'a ListingCache', cache);
-  checkFlag('unixMetadata', unixMetadata);
-  checkInteger('partSize', partSize, 5 * MIB, 1024 * MIB);
-  if (!(typeof requestTimeout === 'number' && requestTimeout > 0)) {
-    throw invalidArgument('requestTimeout', 'a number of milliseconds, more than 0', requestTimeout);
-  }
-  return { bucket: new Bucket(client, bucket, cache?.observer, requestTimeout), cache, unixMetadata, partSize };
-}
-
-export function toRange({ start = 0, end = Infinity }: S3ReadStreamOptions): Range {
-  checkInteger('start', start, 0);
-  if (end !== Infinity) checkInteger('end', end, start);
-  return { start, end };
-}
+  readFile: { ...READING, flag: true, autocrlf: true, hasCrlfInIndex: true },
+  rename: { force },
+  mkdir: { recursive: aBoolean, mode: true },
+  rm: { recursive: aBoolean, force: aBoolean, maxRetries: true, retryDelay: true },
+} as const;

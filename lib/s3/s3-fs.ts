@@ -1,35 +1,31 @@
 import { posix } from 'node:path';
 import type { Readable, Writable } from 'node:stream';
 import { checkFunction, invalidArgument } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { anInteger, checkOptions, checkReadOptions, checkValue } from '../errors/options.js';
 import { STORAGE, type Storage } from '../lease/storage/storage.js';
 import { waitFor } from '../tasks/concurrent.js';
 import { closeSource, type Data, toContent } from '../tasks/data.js';
-import { checkFlag, checkOptions, isExclusive, withEncoding } from './bucket/checks.js';
+import { Bucket } from './bucket/bucket.js';
 import { Download, readWhole } from './bucket/download.js';
 import { naming, refusal } from './bucket/failure.js';
-import { checkLength, fits, locate, prefixOf, type Target } from './bucket/keys.js';
+import { checkLength, fits, locate, prefixOf, type S3Path } from './bucket/keys.js';
 import { BucketStorage } from './bucket-storage.js';
-import { inOrder } from './files/change-order.js';
 import * as changes from './files/changes.js';
 import { S3Dirent, S3Stats } from './files/entries.js';
 import { checkAttributes } from './files/metadata.js';
 import { toDetails } from './files/properties.js';
 import { openFile, readFolder, readStream } from './files/reads.js';
-import { updateFile } from './files/update.js';
-import { type Mount, type Write, writeFile, writeStream } from './files/writes.js';
-import { find, liveView, type View } from './listing/view.js';
+import { type S3Mount, type S3Write, updateFile, writeFile, writeStream } from './files/writes.js';
+import { type BucketView, find, liveView } from './listing/view.js';
 import { type S3Lock, type S3LockOptions, withLock } from './lock/with-lock.js';
-import {
-  KNOWN,
-  type S3FsOptions,
-  type S3ReadStreamOptions,
-  type S3UpdateOptions,
-  type S3WriteOptions,
-  type S3WriteStreamOptions,
-  toMount,
-  toRange,
+import type {
+  S3FsOptions,
+  S3ReadStreamOptions,
+  S3UpdateOptions,
+  S3WriteOptions,
+  S3WriteStreamOptions,
 } from './s3-fs-options.js';
+import { plainFlag, RULES } from './s3-fs-options.js';
 
 const PROMISES = [
   ...['stat', 'lstat', 'readdir', 'readFile', 'readlink'],
@@ -43,20 +39,29 @@ const PROMISES = [
 export class S3Fs {
   /** The methods that return promises, bound. isomorphic-git looks for them here. */
   readonly promises: Pick<S3Fs, (typeof PROMISES)[number]>;
-  readonly #mount: Mount;
+  readonly #mount: S3Mount;
   readonly #root: string;
 
   /** Makes no request. */
   constructor(options: S3FsOptions) {
-    const { prefix = '', ...rest } = checkOptions('S3Fs', options, KNOWN.S3Fs);
-    this.#mount = toMount(rest);
+    const given = checkOptions('S3Fs', options, RULES.S3Fs);
+    const { client, bucket, prefix = '', cache, unixMetadata = false, partSize = 8 * 2 ** 20 } = given;
+    if (typeof client?.send !== 'function') throw invalidArgument('client', 'an S3Client', client);
+    // Wide enough for old names and for Ceph's `tenant:bucket`. A slash would change what a CopySource means.
+    if (typeof bucket !== 'string' || !/^\w[\w.:-]*$/.test(bucket)) {
+      throw invalidArgument('bucket', 'the name of a bucket, without a scheme or a path', bucket);
+    }
+    const timeout = given.requestTimeout ?? 10_000;
+    this.#mount = { bucket: new Bucket(client, bucket, cache?.observer, timeout), cache, unixMetadata, partSize };
     this.#root = prefixOf(locate('', prefix, 'prefix').key);
     if (!fits(this.#root)) throw invalidArgument('prefix', 'shorter than 1,024 bytes', prefix);
     this.promises = Object.fromEntries(PROMISES.map((name) => [name, this[name].bind(this)])) as never;
   }
 
   /** An `S3Fs` confined to the folder `path`, which need not exist. It shares this one's cache and options. */
-  chroot(path: string): S3Fs {
+  chroot(path: string): S3Fs;
+  chroot(path: string, options?: unknown): S3Fs {
+    checkOptions('S3Fs.chroot', Object(options), {});
     const { bucket, ...rest } = this.#mount;
     const { client, name, timeout } = bucket;
     return new S3Fs({ ...rest, client, bucket: name, requestTimeout: timeout, prefix: locate(this.#root, path).key });
@@ -97,9 +102,8 @@ export class S3Fs {
     options?: 'utf8' | { withFileTypes?: false; recursive?: boolean; encoding?: 'utf8' },
   ): Promise<string[]>;
   async readdir(path: string, options?: string | object): Promise<S3Dirent[] | string[]> {
-    type Options = { encoding?: string; withFileTypes?: boolean; recursive?: boolean };
-    const { encoding, withFileTypes, recursive } = withEncoding<Options>('S3Fs.readdir', options, KNOWN.readdir);
-    if (encoding && !/^utf-?8$/i.test(encoding)) throw invalidArgument('encoding', "'utf8', as keys are", encoding);
+    type Options = { withFileTypes?: boolean; recursive?: boolean };
+    const { withFileTypes, recursive } = checkReadOptions<Options>('S3Fs.readdir', options, RULES.readdir);
     const children = await this.#read('scandir', path, (view, target) => readFolder(view, target, Boolean(recursive)));
     if (!withFileTypes) return children.map(({ within, name }) => within + name);
     const folder = (within: string) => (within ? posix.join(path, within.slice(0, -1)) : path);
@@ -111,7 +115,7 @@ export class S3Fs {
   readFile(path: string, options: BufferEncoding | { encoding: BufferEncoding; signal?: AbortSignal }): Promise<string>;
   async readFile(path: string, options?: string | object | null): Promise<Buffer | string> {
     type Options = { encoding?: BufferEncoding | 'buffer'; signal?: AbortSignal };
-    const { encoding, signal } = withEncoding<Options>('S3Fs.readFile', options, KNOWN.readFile);
+    const { encoding, signal } = checkReadOptions<Options>('S3Fs.readFile', options, RULES.readFile);
     signal?.throwIfAborted();
     const reading = this.#read('open', path, (view, target) =>
       openFile(view, target, () => readWhole(this.#mount.bucket, target.key, signal)),
@@ -126,23 +130,23 @@ export class S3Fs {
    * Like a write stream, it emits no `open` or `ready`.
    */
   createReadStream(path: string, options?: BufferEncoding | S3ReadStreamOptions): Readable {
-    const given = withEncoding<S3ReadStreamOptions>('S3Fs.createReadStream', options, KNOWN.createReadStream);
-    const { encoding, highWaterMark, signal, ...bounds } = given;
-    const range = toRange(bounds);
+    const given = checkReadOptions<S3ReadStreamOptions>('S3Fs.createReadStream', options, RULES.createReadStream);
+    const { encoding, highWaterMark, signal, start = 0, end = Infinity } = given;
+    if (end !== Infinity) checkValue('end', end, anInteger(start));
     const target = locate(this.#root, path);
     const open = (ended: AbortSignal) =>
       this.#view(target, (view) =>
-        openFile(view, target, () => Download.open(this.#mount.bucket, target.key, range, ended)),
+        openFile(view, target, () => Download.open(this.#mount.bucket, target.key, { start, end }, ended)),
       );
-    return readStream({ syscall: 'open', path }, open, { encoding, highWaterMark, signal });
+    return readStream(path, open, { encoding, highWaterMark, signal });
   }
 
   /** Makes or replaces a file, whole or not at all. Streams and iterables go up in bounded memory. */
   async writeFile(path: string, data: Data, options?: BufferEncoding | S3WriteOptions | null): Promise<void> {
     try {
-      const write = this.#write(path, withEncoding<S3WriteOptions>('S3Fs.writeFile', options, KNOWN.writeFile));
+      const write = this.#write(path, checkOptions<S3WriteOptions>('S3Fs.writeFile', options, RULES.writeFile));
       const content = toContent(data, write.encoding);
-      await naming({ syscall: 'open', path }, () => writeFile(this.#mount, write, content));
+      await naming('open', path, () => writeFile(this.#mount, write, content));
     } catch (error) {
       closeSource(data);
       throw error;
@@ -160,13 +164,10 @@ export class S3Fs {
     options?: S3UpdateOptions,
   ): Promise<void> {
     checkFunction('change', change);
-    const given = withEncoding<S3UpdateOptions>('S3Fs.updateFile', options, KNOWN.updateFile);
+    const given = checkOptions('S3Fs.updateFile', options, RULES.updateFile);
     const write = this.#write(path, given);
     if (write.exclusive) throw invalidArgument('flag', 'left out, since `change` sees whether the file exists', 'wx');
-    return naming({ syscall: 'open', path }, () => {
-      checkLength(write.target.key);
-      return updateFile(this.#mount, write, path, change, given);
-    });
+    return naming('open', path, () => updateFile(this.#mount, write, change, given.timeout));
   }
 
   /**
@@ -175,35 +176,36 @@ export class S3Fs {
    */
   async withLock<T>(path: string, fn: (lock: S3Lock) => T | PromiseLike<T>, options?: S3LockOptions): Promise<T> {
     checkFunction('fn', fn);
-    const given = checkOptions('S3Fs.withLock', options, KNOWN.withLock);
-    return naming({ syscall: 'open', path }, () => withLock(this.#mount, this.#locate(path), path, fn, given));
+    const given = checkOptions('S3Fs.withLock', options, RULES.withLock);
+    return naming('open', path, () => withLock(this.#mount, this.#locate(path), path, fn, given));
   }
 
   /** The file changes just before `finish`. If the stream fails or is destroyed first, its parts are discarded. */
   createWriteStream(path: string, options?: BufferEncoding | S3WriteStreamOptions): Writable {
-    type Options = S3WriteStreamOptions & { start?: number };
-    const given = withEncoding<Options>('S3Fs.createWriteStream', options, KNOWN.createWriteStream);
-    const { flags, highWaterMark, start, ...rest } = given;
-    if (start) throw invalidArgument('start', 'left out, since S3 can only replace an object whole', start);
-    const write = this.#write(path, { ...rest, ...(flags !== undefined && { flag: flags }) });
-    return writeStream({ syscall: 'open', path }, this.#mount, write, highWaterMark);
+    const given = checkOptions<S3WriteStreamOptions>('S3Fs.createWriteStream', options, RULES.createWriteStream);
+    return writeStream(this.#mount, this.#write(path, given), given.highWaterMark);
   }
 
   /**
    * A copy and then a delete, for each object of a folder: **not atomic**. Nothing is deleted until all is copied, so a
-   * failure may leave a file under both names, but never under neither.
+   * failure may leave a file under both names, but never under neither. One after the last copy has `committed: true`.
    */
-  rename(from: string, to: string): Promise<void> {
-    return naming({ syscall: 'rename', path: from, dest: to }, () => {
+  rename(from: string, to: string): Promise<void>;
+  async rename(from: string, to: string, options?: unknown): Promise<void> {
+    checkOptions('S3Fs.rename', Object(options), RULES.rename);
+    const move = () => {
       const [source, destination] = [this.#locate(from), this.#locate(to)];
       const work = () => changes.rename(this.#mount, source, destination);
-      return inOrder(this.#mount.bucket, { keys: [source.key, destination.key], reach: 'tree' }, work);
-    });
+      return this.#mount.bucket.inOrder([source.key, destination.key], work);
+    };
+    return naming('rename', from, move, to);
   }
 
   /** Removes a file. */
-  unlink(path: string): Promise<void> {
-    return this.#change('unlink', path, 'key', (target) => changes.unlink(this.#mount.bucket, target));
+  unlink(path: string): Promise<void>;
+  async unlink(path: string, options?: unknown): Promise<void> {
+    checkOptions('S3Fs.unlink', Object(options), {});
+    return this.#change('unlink', path, changes.unlink);
   }
 
   /** Makes a folder that lasts while empty. With `recursive`, gives the path of the first one that it made. */
@@ -211,27 +213,23 @@ export class S3Fs {
     path: string,
     options?: { recursive?: boolean; mode?: number | string } | number | string,
   ): Promise<string | undefined> {
-    const { recursive = false } =
-      typeof options === 'number' || typeof options === 'string'
-        ? {}
-        : checkOptions('S3Fs.mkdir', options, KNOWN.mkdir);
-    checkFlag('recursive', recursive);
-    const made = await this.#change('mkdir', path, 'key', (at) => changes.mkdir(this.#mount.bucket, at, recursive));
+    const { recursive = false } = typeof options === 'object' ? checkOptions('S3Fs.mkdir', options, RULES.mkdir) : {};
+    const made = await this.#change('mkdir', path, (bucket, target) => changes.mkdir(bucket, target, recursive));
     if (!recursive || made === undefined) return undefined;
     return (path.startsWith('/') ? '/' : '') + made.slice(this.#root.length);
   }
 
   /** Removes an empty folder. */
-  rmdir(path: string): Promise<void> {
-    return this.#change('rmdir', path, 'tree', (target) => changes.rmdir(this.#mount.bucket, target));
+  rmdir(path: string): Promise<void>;
+  async rmdir(path: string, options?: unknown): Promise<void> {
+    checkOptions('S3Fs.rmdir', Object(options), {});
+    return this.#change('rmdir', path, changes.rmdir);
   }
 
   /** Removes a file, or with `recursive` a folder and all in it, one object at a time. `force` forgives absence. */
   async rm(path: string, options?: { recursive?: boolean; force?: boolean }): Promise<void> {
-    const { recursive = false, force = false } = checkOptions('S3Fs.rm', options, KNOWN.rm);
-    checkFlag('recursive', recursive);
-    checkFlag('force', force);
-    return this.#change('rm', path, 'tree', (target) => changes.rm(this.#mount.bucket, target, recursive, force));
+    const { recursive = false, force = false } = checkOptions('S3Fs.rm', options, RULES.rm);
+    return this.#change('rm', path, (bucket, target) => changes.rm(bucket, target, recursive, force));
   }
 
   /** Always rejects, as nothing is a link: with EINVAL if the path exists. */
@@ -244,7 +242,7 @@ export class S3Fs {
 
   /** Always rejects with ENOTSUP. */
   symlink(_target: string, path: string): Promise<never> {
-    return this.#change('symlink', path, 'key', () => Promise.reject(refusal('ENOTSUP')));
+    return this.#change('symlink', path, () => Promise.reject(refusal('ENOTSUP')));
   }
 
   /** Lets a `LeaseState` or a `BlobCache` take this as its place. Not for other callers. */
@@ -252,42 +250,44 @@ export class S3Fs {
     return new BucketStorage(this.#mount.bucket, this.#root, this.#mount.partSize);
   }
 
-  #locate(path: string): Target {
+  #locate(path: string): S3Path {
     const target = locate(this.#root, path);
     checkLength(target.key);
     return target;
   }
 
-  #view<T>(target: Target, work: (view: View, target: Target) => Promise<T>): Promise<T> {
+  #view<T>(target: S3Path, work: (view: BucketView, target: S3Path) => Promise<T>): Promise<T> {
     const { bucket, cache } = this.#mount;
     checkLength(target.key);
     return cache ? cache.read(bucket, target, (view) => work(view, target)) : work(liveView(bucket), target);
   }
 
-  #read<T>(syscall: string, path: string, work: (view: View, target: Target) => Promise<T>): Promise<T> {
-    return naming({ syscall, path }, () => this.#view(locate(this.#root, path), work));
+  #read<T>(syscall: string, path: string, work: (view: BucketView, target: S3Path) => Promise<T>): Promise<T> {
+    return naming(syscall, path, () => this.#view(locate(this.#root, path), work));
   }
 
   async #stat(syscall: string, path: string, options?: { bigint?: boolean }): Promise<S3Stats> {
-    warnOfUnknownOptions(`S3Fs.${syscall}`, options, KNOWN.stat);
-    if (options?.bigint) throw invalidArgument('bigint', 'false, as S3 has no finer times to give', options.bigint);
+    checkReadOptions(`S3Fs.${syscall}`, Object(options), RULES.stat);
     const { unixMetadata } = this.#mount;
     return this.#read(syscall, path, async (view, target) => {
       return new S3Stats(target.key, await find(view, target, unixMetadata), unixMetadata);
     });
   }
 
-  #write(path: string, { flag, encoding, signal, mode, uid, gid, mtime, ...properties }: S3WriteOptions): Write {
-    const attributes = { mode, uid, gid, mtime };
-    checkAttributes(attributes, this.#mount.unixMetadata);
-    const details = toDetails(properties);
-    return { ...attributes, details, target: locate(this.#root, path), exclusive: isExclusive(flag), encoding, signal };
+  /** node:fs spells the flag `flags` for a stream and `flag` otherwise. Either forbids replacing a file, in any call. */
+  #write(path: string, options: S3WriteOptions & { flags?: unknown }): S3Write {
+    const { flag, flags, encoding, signal } = options;
+    const exclusive = [flag, flags].map(plainFlag).includes('wx');
+    const attributes = checkAttributes(options, this.#mount.unixMetadata);
+    const target = locate(this.#root, path);
+    return { ...attributes, details: toDetails(options), path, target, exclusive, encoding, signal };
   }
 
-  #change<T>(syscall: string, path: string, reach: 'key' | 'tree', work: (target: Target) => Promise<T>): Promise<T> {
-    return naming({ syscall, path }, () => {
+  #change<T>(syscall: string, path: string, work: (bucket: Bucket, target: S3Path) => Promise<T>): Promise<T> {
+    const { bucket } = this.#mount;
+    return naming(syscall, path, () => {
       const target = this.#locate(path);
-      return inOrder(this.#mount.bucket, { keys: [target.key], reach }, () => work(target));
+      return bucket.inOrder([target.key], () => work(bucket, target));
     });
   }
 }

@@ -97,6 +97,21 @@ describe('a fill', () => {
     expect(String(await cache.fetch(state, [], notCalled))).toBe('value');
   });
 
+  test('that awaits its own value fails at once, and one that only starts such a call shares its value', async () => {
+    const { state, cache } = setUp();
+    const fetch = (name, produce) => cache.fetch(state, [name], produce);
+    const circle = fetch('a', () => fetch('b', () => fetch('a', notCalled)));
+    await expect(circle).rejects.toMatchObject({ code: 'EXACTFS_LOCK_DEADLOCK' });
+    let started;
+    await fetch('a', async () => {
+      started = fetch('a', notCalled);
+      await until(() => cache.stats().misses === 5);
+      await nextTurn();
+      return 'value';
+    });
+    expect(String(await started)).toBe('value');
+  });
+
   test('is not joined by a call made after a write, or during one', async () => {
     const { state, cache } = setUp();
     const slow = gate();

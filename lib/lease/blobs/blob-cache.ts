@@ -2,6 +2,7 @@ import type { Readable } from 'node:stream';
 import { checkFunction, ExactFsError, invalidArgument, quote } from '../../errors/errors.js';
 import { aBoolean, aDuration, aFunction, checkOptions, type OptionRules, rule } from '../../errors/options.js';
 import { type Report, reporter } from '../../errors/report.js';
+import { awaitingOwners, runOwned } from '../../tasks/owned-work.js';
 import type { LeaseState } from '../state/lease-state.js';
 import { type Place, storageAt } from '../storage/folder-storage.js';
 import { blobName, encodeParts, type Parts, TRAILER_LENGTH } from './blob-file.js';
@@ -63,7 +64,7 @@ export class BlobCache {
   readonly #report: Report;
   readonly #stats: BlobCacheStats = { hits: 0, misses: 0, bypasses: 0, errors: 0 };
   /** By blob, the fill under way. It gives its value only if that is known to belong to the key. */
-  readonly #fills = new Map<string, Promise<Buffer | undefined>>();
+  readonly #fills = new Map<string, { value?: Promise<Buffer | undefined> }>();
   readonly #lastKeys = new WeakMap<LeaseState, string | undefined>();
 
   /** `place` is a folder, made when it is first needed, or an `S3Fs`. Any number of states and processes may share it. */
@@ -138,7 +139,13 @@ export class BlobCache {
       const running = earlier ?? this.#fills.get(name);
       if (!running) return this.#lead(request, key, name);
       if (waits === MOST_WAITS) return begin(request);
-      const shared = await running;
+      if ((await awaitingOwners()).includes(running)) {
+        throw new ExactFsError(
+          'EXACTFS_LOCK_DEADLOCK',
+          `produce awaits its own value, of the parts ${quote(parts.slice(0, 200))}`,
+        );
+      }
+      const shared = await running.value;
       if (shared) return Buffer.from(shared);
     }
   }
@@ -158,13 +165,14 @@ export class BlobCache {
   /** Runs a fill that other calls wait for. They get its value, or its error, only if no write overlapped it. */
   async #lead(request: BlobRequest, key: string, name: string): Promise<BlobValue> {
     const isCurrent = async (): Promise<boolean> => (await this.#keyOf(request.state)) === key;
-    const fill = this.#fill(request, name, isCurrent);
-    const sharing = fill.then(
+    const running: { value?: Promise<Buffer | undefined> } = {};
+    const fill = runOwned(running, () => this.#fill(request, name, isCurrent));
+    running.value = fill.then(
       ({ shared }) => shared,
       async (error: unknown) => ((await isCurrent()) ? Promise.reject(error) : undefined),
     );
-    this.#fills.set(name, sharing);
-    const shared = await sharing.finally(() => this.#fills.delete(name));
+    this.#fills.set(name, running);
+    const shared = await running.value.finally(() => this.#fills.delete(name));
     return shared ? Buffer.from(shared) : ((await fill).own ?? begin(request));
   }
 

@@ -1,7 +1,7 @@
 // What the answers of a server say, and whether to believe them.
-import type { GetObjectCommandOutput, HeadObjectCommandOutput, ListObjectsV2CommandOutput } from '@aws-sdk/client-s3';
+import type { HeadObjectCommandOutput, ListObjectsV2CommandOutput } from '@aws-sdk/client-s3';
 
-export type Metadata = Readonly<Record<string, string>>;
+export type ObjectMetadata = Readonly<Record<string, string>>;
 
 /** What is known of an object without its content. */
 export interface Head {
@@ -10,20 +10,20 @@ export interface Head {
   readonly modified: number;
   readonly etag: string | undefined;
   /** Only a real HEAD or GET gives this. */
-  readonly metadata?: Metadata;
+  readonly metadata?: ObjectMetadata;
 }
 
-export interface Listed extends Head {
+export interface ListedObject extends Head {
   readonly key: string;
 }
 
-export interface Page {
-  readonly objects: readonly Listed[];
+export interface ListingPage {
+  readonly objects: readonly ListedObject[];
   readonly prefixes: readonly string[];
   readonly isLast: boolean;
 }
 
-export function wholeSeconds(time: Date | undefined): number {
+function wholeSeconds(time: Date | undefined): number {
   return Math.floor(Number(time ?? 0) / 1000) * 1000;
 }
 
@@ -33,16 +33,15 @@ export function unquoted(etag = ''): string {
 }
 
 /** Whether the bucket keeps this version when the object is replaced. While versioning is suspended, its id is `null`. */
-export function hasVersion(answer: { VersionId?: string } | undefined): boolean {
-  return Boolean(answer?.VersionId) && answer?.VersionId !== 'null';
+export function hasVersion({ VersionId }: { VersionId?: string } = {}): boolean {
+  return Boolean(VersionId) && VersionId !== 'null';
 }
 
-export function toHead(answer: HeadObjectCommandOutput | GetObjectCommandOutput): Head {
-  const { ContentLength = 0, LastModified, ETag, Metadata = {} } = answer;
+export function toHead({ ContentLength = 0, LastModified, ETag, Metadata = {} }: HeadObjectCommandOutput): Head {
   return { size: ContentLength, modified: wholeSeconds(LastModified), etag: ETag, metadata: Metadata };
 }
 
-export function toPage(answer: ListObjectsV2CommandOutput): Page {
+export function toPage(answer: ListObjectsV2CommandOutput): ListingPage {
   // Some servers ignore the request to encode, and those that honour it differ on whether a space is `+`.
   const decode = (text = '') => (answer.EncodingType === 'url' ? decodeURIComponent(text.replaceAll('+', ' ')) : text);
   return {

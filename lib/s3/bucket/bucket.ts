@@ -2,21 +2,22 @@
 // and reports what it may have changed.
 import {
   CopyObjectCommand,
-  type CopyObjectCommandInput,
+  DeleteObjectCommand,
   HeadObjectCommand,
-  type HeadObjectCommandOutput,
   ListObjectsV2Command,
-  type ListObjectsV2CommandOutput,
   PutObjectCommand,
   type PutObjectCommandInput,
+  type PutObjectCommandOutput,
 } from '@aws-sdk/client-s3';
 import { hasCode, quote } from '../../errors/errors.js';
-import { type Head, hasVersion, isGenuine, type Listed, type Page, toHead, toPage } from './answers.js';
-import { type Client, type Command, Exchange, NO_ANSWER, type Sending } from './exchange.js';
-import { Failure, requestFailure, unless } from './failure.js';
-import { fits } from './keys.js';
+import { KeyedQueue, type Turn } from '../../tasks/keyed-queue.js';
+import { runAsync } from '../../tasks/task.js';
+import { type Head, isGenuine, type ListedObject, type ListingPage, toHead, toPage, unquoted } from './answers.js';
+import { type Client, Exchange, NO_ANSWER, perClient, type S3Command, type SendOptions } from './exchange.js';
+import { Failure, hasStatus, isFailure, pause, requestFailure, unless } from './failure.js';
+import { fits, prefixesOver, prefixOf } from './keys.js';
 
-export interface Observer {
+export interface RequestObserver {
   requested(operation: string): void;
   changed(bucket: string, key: string): void;
 }
@@ -24,24 +25,18 @@ export interface Observer {
 /** What a PUT carries besides its bytes. */
 export type PutDetails = Omit<PutObjectCommandInput, 'Bucket' | 'Key' | 'Body'>;
 
-export interface Request extends Sending {
-  /** The size of an object that the server has to copy or to join before it answers. */
-  readonly workBytes?: number;
-}
+/** `attempts` is how many times the request was sent. With more than one, a copy may still be on its way. */
+export type Answered<Output> = Output & { readonly attempts: number; readonly exchange: Exchange };
 
-export interface Answered<T> {
-  readonly answer: T;
-  /** How many times the request was sent. With more than one, a copy may still be on its way. */
-  readonly attempts: number;
-  readonly exchange: Exchange;
-}
-
-type Answer = { $metadata?: { attempts?: number; requestId?: string } } | undefined;
+/** What ends a wait behind earlier changes: a signal, or a way of its own to wait. */
+export type Patience = { readonly signal?: AbortSignal; wait?(turn: Turn): Promise<void> };
 
 const CHANGING = new Set(['PutObject', 'CopyObject', 'DeleteObject', 'CompleteMultipartUpload']);
 /** A server gets one more timeout for each this many bytes of its own work. */
 const WORK_PER_TIMEOUT = 50 * 2 ** 20;
 export const PAGE = 1000;
+
+const changesOf = perClient(() => new KeyedQueue((prefix) => prefixesOver(prefix).slice(1)));
 
 export class Bucket {
   /** Whether the last answer came from Ceph's gateway, which has a condition of its own for a DELETE. */
@@ -50,7 +45,7 @@ export class Bucket {
   constructor(
     readonly client: Client,
     readonly name: string,
-    private readonly observer: Observer | undefined,
+    private readonly observer: RequestObserver | undefined,
     /** For how long the server may be silent. */
     readonly timeout: number,
     /** Set for renewals, which go ahead of other requests and are never repeated here. */
@@ -63,10 +58,21 @@ export class Bucket {
   }
 
   /**
+   * Runs `work` after this client's earlier changes to `keys`, and to all over or under them. A rename is several
+   * requests: without this, a write between its copy and its delete would be lost, and two opposite renames would
+   * delete both files.
+   */
+  inOrder<T>(keys: readonly string[], work: () => Promise<T>, patience: Patience = {}): Promise<T> {
+    const turn = changesOf(this.client).join(keys.map((key) => `${this.name}/${prefixOf(key)}`));
+    const waiting = patience.wait?.(turn) ?? runAsync(turn.wait(patience.signal));
+    return waiting.then(work).finally(() => turn.leave());
+  }
+
+  /**
    * Sends a request, and leaves its exchange for the caller to close. The SDK repeats what fails; this repeats once,
    * with twice the patience, what the SDK does not know to have failed.
    */
-  async open<T>(operation: string, command: Command, request: Request = {}): Promise<Answered<T>> {
+  async open<T>(operation: string, command: S3Command<T>, request: SendOptions = {}): Promise<Answered<T>> {
     const { signal, once, workBytes = 0 } = request;
     signal?.throwIfAborted();
     this.observer?.requested(operation);
@@ -75,14 +81,14 @@ export class Bucket {
       const exchange = new Exchange(this.client, timeout, this.isUrgent);
       let isWorthRepeating = false;
       try {
-        const answer = (await exchange.send(command, request)) as Answer;
+        const answer = await exchange.send(command as S3Command, request);
         if (!isGenuine(operation, answer)) {
           isWorthRepeating = true;
           throw Object.assign(new Error('the answer is not what S3 gives for a success'), answer, { name: '' });
         }
-        const { attempts = 1, requestId = '' } = answer?.$metadata ?? {};
+        const { attempts = 1, requestId = '' } = Object(answer).$metadata ?? {};
         this.isCeph = /^tx[0-9a-f]{21}-[0-9a-f]{10}-/.test(requestId);
-        return { answer: answer as T, attempts: round - 1 + attempts, exchange };
+        return { ...(answer as T), attempts: round - 1 + attempts, exchange };
       } catch (error) {
         const failure = requestFailure(operation, this.name, error);
         // After a whole answer the connection can serve again.
@@ -99,14 +105,10 @@ export class Bucket {
   }
 
   /** For a request whose answer has no body to read. */
-  async exchange<T>(operation: string, command: Command, request?: Request): Promise<Answered<T>> {
-    const answered = await this.open<T>(operation, command, request);
-    answered.exchange.close();
-    return answered;
-  }
-
-  async send<T>(operation: string, command: Command, request?: Request): Promise<T> {
-    return (await this.exchange<T>(operation, command, request)).answer;
+  async send<T>(operation: string, command: S3Command<T>, request?: SendOptions): Promise<Answered<T>> {
+    const answer = await this.open(operation, command, request);
+    answer.exchange.close();
+    return answer;
   }
 
   /** Gives `undefined` if `request` fails because `key` is missing. */
@@ -127,41 +129,70 @@ export class Bucket {
 
   /** `undefined` if the key is missing, or the whole bucket. */
   async head(key: string, signal?: AbortSignal): Promise<Head | undefined> {
-    const input = { Bucket: this.name, Key: key };
-    const request = () => this.send<HeadObjectCommandOutput>('HeadObject', new HeadObjectCommand(input), { signal });
+    const request = () => this.send('HeadObject', new HeadObjectCommand({ Bucket: this.name, Key: key }), { signal });
     const answer = await this.orMissing(key, request, signal);
     return answer && toHead(answer);
   }
 
-  async put(
+  put(
     key: string,
     bytes: Uint8Array,
     details?: PutDetails,
-    request?: Request,
-  ): Promise<{ etag: string | undefined; isVersioned: boolean; attempts: number }> {
+    how?: SendOptions,
+  ): Promise<Answered<PutObjectCommandOutput>> {
     const Body = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-    const command = new PutObjectCommand({ ...details, Bucket: this.name, Key: key, Body });
-    type Put = { ETag?: string; VersionId?: string } | undefined;
-    const { answer, attempts } = await this.exchange<Put>('PutObject', command, request);
-    return { etag: answer?.ETag, isVersioned: hasVersion(answer), attempts };
+    return this.send('PutObject', new PutObjectCommand({ ...details, Bucket: this.name, Key: key, Body }), how);
   }
 
   /** Resolves only once the server has confirmed the copy. */
-  async copy(from: Listed, to: string, details?: Partial<CopyObjectCommandInput>): Promise<void> {
+  async copy(from: ListedObject, to: string, details?: PutDetails): Promise<void> {
     const CopySource = `${this.name}/${from.key.split('/').map(encodeURIComponent).join('/')}`;
     const command = new CopyObjectCommand({ ...details, Bucket: this.name, Key: to, CopySource });
     await this.send('CopyObject', command, { workBytes: from.size });
+  }
+
+  /**
+   * Deletes `key`. If the server can tell that the object is no longer the one that was `seen`, the newer one stays. So
+   * a copy of the request that arrives late does not destroy the next write.
+   */
+  async delete(key: string, seen?: Head): Promise<void> {
+    // Ceph ignores `If-Match` here, but compares times, in whole seconds.
+    const time = this.isCeph && seen?.modified;
+    const headers = time ? { 'x-amz-delete-if-unmodified-since': new Date(time).toISOString() } : undefined;
+    const command = new DeleteObjectCommand({ Bucket: this.name, Key: key, IfMatch: seen?.etag });
+    const isStillThere = async (): Promise<boolean> => {
+      const now = await this.head(key);
+      return !!now && (!seen || (unquoted(now.etag) === unquoted(seen.etag) && now.modified <= seen.modified));
+    };
+    let mayComeAgain = true;
+    try {
+      const { $metadata, attempts } = await this.send('DeleteObject', command, { headers });
+      mayComeAgain = attempts > 1;
+      // S3 answers 204. A 200 may be a proxy's own page.
+      if ($metadata?.httpStatusCode === 200 && (await isStillThere())) {
+        throw new Failure('EIO', `bucket ${quote(this.name)} answered a DELETE with a success, but kept the object`);
+      }
+    } catch (error) {
+      if (isFailure(error) && (error.status ?? 500) < 500) mayComeAgain = false;
+      if (isFailure(error, 'ENOENT')) return;
+      // A server may have no conditions, want the right to read as well, or refuse every one. A refusal counts only if
+      // the object really has changed.
+      if (!seen || !hasStatus(error, 400, 403, 501, 409, 412)) throw error;
+      if (!hasStatus(error, 409, 412) || (await isStillThere())) await this.delete(key);
+    } finally {
+      // So that the next write falls into a later second than the object that a late request may delete.
+      if (time && mayComeAgain) await pause(1000);
+    }
   }
 
   /** The keys under `prefix`: all of them if `deep`, else one level. A page may be short, or empty, before the last. */
   async *pages(
     prefix: string,
     { deep = false, size = PAGE, signal }: { deep?: boolean; size?: number; signal?: AbortSignal } = {},
-  ): AsyncGenerator<Page> {
+  ): AsyncGenerator<ListingPage> {
     if (!fits(prefix)) return;
-    let token: string | undefined;
-    for (;;) {
-      const command = new ListObjectsV2Command({
+    for (let token: string | undefined; ; ) {
+      const command: ListObjectsV2Command = new ListObjectsV2Command({
         Bucket: this.name,
         Prefix: prefix,
         Delimiter: deep ? undefined : '/',
@@ -170,7 +201,7 @@ export class Bucket {
         // XML cannot carry every character that a key can.
         EncodingType: 'url',
       });
-      const answer = await this.send<ListObjectsV2CommandOutput>('ListObjectsV2', command, { signal });
+      const answer = await this.send('ListObjectsV2', command, { signal });
       yield toPage(answer);
       if (!answer.IsTruncated) return;
       if (!answer.NextContinuationToken || answer.NextContinuationToken === token) {
@@ -181,8 +212,8 @@ export class Bucket {
   }
 
   /** The first `count` keys under `prefix`, at any depth. */
-  async first(prefix: string, count: number, signal?: AbortSignal): Promise<Listed[]> {
-    const found: Listed[] = [];
+  async first(prefix: string, count: number, signal?: AbortSignal): Promise<ListedObject[]> {
+    const found: ListedObject[] = [];
     for await (const { objects } of this.pages(prefix, { deep: true, size: Math.min(count, PAGE), signal })) {
       if (found.push(...objects) >= count) break;
     }

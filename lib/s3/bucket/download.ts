@@ -1,49 +1,45 @@
 // The content of one version of an object. If its connection is cut, stalls, or is needed by others while nobody reads,
 // the download goes on later from the same byte of the same version.
 import { createHash, getFips, type Hash } from 'node:crypto';
-import { GetObjectCommand, type GetObjectCommandInput, type GetObjectCommandOutput } from '@aws-sdk/client-s3';
-import { ExactFsError } from '../../errors/errors.js';
+import { GetObjectCommand, type GetObjectCommandOutput } from '@aws-sdk/client-s3';
+import { checkReadable } from '../../io/files.js';
 import { closeSource, deferErrors } from '../../tasks/data.js';
 import { timers } from '../../tasks/runtime.js';
-import { unquoted } from './answers.js';
-import type { Answered, Bucket } from './bucket.js';
-import { Failure, isFailure, requestFailure } from './failure.js';
-import { perClient } from './per-client.js';
-
-type Answer = GetObjectCommandOutput;
+import { type Head, toHead, unquoted } from './answers.js';
+import type { Bucket } from './bucket.js';
+import { perClient } from './exchange.js';
+import { Failure, hasStatus, isFailure, requestFailure } from './failure.js';
 
 /** The offsets of the first and the last byte. `end` may be `Infinity`. */
-export interface Range {
-  readonly start: number;
-  readonly end: number;
-}
+export type ByteRange = { readonly start: number; readonly end: number };
 
-export const WHOLE: Range = { start: 0, end: Infinity };
-/** What `fs.readFile` allows. */
-const LARGEST_READ = 2 ** 31 - 1;
+/** One version of an object, and the headers that came with it. */
+export type WholeObject = Head & { readonly answer: GetObjectCommandOutput; readonly bytes: Buffer };
+
+export const WHOLE: ByteRange = { start: 0, end: Infinity };
 /** In a row, with no byte gained. */
 const MOST_FAILURES = 3;
 /** After this long without a read, the connection is given to any request that waits for one. */
 const IDLE_AFTER = 250;
 
-function get(bucket: Bucket, key: string, range: Range, signal?: AbortSignal, pin?: Partial<GetObjectCommandInput>) {
-  const { start, end } = range;
+/** In what it gives, `offset` is the place of the next byte in the object, and `size` that of the whole object. */
+async function connect(bucket: Bucket, Key: string, { start, end }: ByteRange, signal?: AbortSignal, pin?: object) {
   const Range = start === 0 && end === Infinity ? undefined : `bytes=${start}-${end === Infinity ? '' : end}`;
-  const command = new GetObjectCommand({ ...pin, Bucket: bucket.name, Key: key, Range });
-  return bucket.open<Answer>('GetObject', command, { signal }).then((answered) => {
-    const { answer } = answered;
-    deferErrors(answer.Body);
-    // A server that ignores the range answers 200, with the object from its first byte.
-    const [, first, total] = /^bytes (\d+)-\d*\/?(\d+)?/.exec(answer.ContentRange ?? '') ?? [];
-    const offset = Number(first ?? (answer.$metadata?.httpStatusCode === 200 ? 0 : start));
-    // A server may also send less than the range that was asked.
-    const size = Number(total ?? offset + (answer.ContentLength ?? Infinity));
-    return { ...answered, offset, size, chunks: chunksOf(answer.Body) };
-  });
+  const command = new GetObjectCommand({ ...pin, Bucket: bucket.name, Key, Range });
+  const answer = await bucket.open('GetObject', command, { signal });
+  deferErrors(answer.Body);
+  // A server that ignores the range answers 200, with the object from its first byte.
+  const [, first, total] = /^bytes (\d+)-\d*\/?(\d+)?/.exec(answer.ContentRange ?? '') ?? [];
+  const offset = Number(first ?? (answer.$metadata?.httpStatusCode === 200 ? 0 : start));
+  // A server may also send less than the range that was asked.
+  const size = Number(total ?? offset + (answer.ContentLength ?? Infinity));
+  return { ...answer, offset, size, chunks: chunksOf(answer.Body) };
 }
 
+type Connection = Awaited<ReturnType<typeof connect>>;
+
 /** Node's handler gives a stream. The one built on fetch may give a Blob. */
-async function* chunksOf(body: Answer['Body']): AsyncGenerator<Uint8Array, undefined> {
+async function* chunksOf(body: GetObjectCommandOutput['Body']): AsyncGenerator<Uint8Array, undefined> {
   if (body && Symbol.asyncIterator in body) yield* body as AsyncIterable<Uint8Array>;
   else if (body) yield await body.transformToByteArray();
 }
@@ -52,24 +48,16 @@ async function* chunksOf(body: Answer['Body']): AsyncGenerator<Uint8Array, undef
 const withOtherEtags = perClient(() => new Set<string>());
 
 /** The ETag of an object that was stored in one request, without a key of the user's, is as a rule its MD5. */
-function hasMd5Etag({ client, name }: Bucket, answer: Answer): boolean {
+function hasMd5Etag({ client, name }: Bucket, answer: GetObjectCommandOutput): boolean {
   if (withOtherEtags(client).has(name) || getFips?.()) return false;
   const hasOwnKey = answer.SSECustomerAlgorithm || answer.ServerSideEncryption?.startsWith('aws:kms');
   return !hasOwnKey && /^[0-9a-f]{32}$/.test(unquoted(answer.ETag));
 }
 
-interface Connection extends Answered<Answer> {
-  /** The place in the object of the next byte that it will give. */
-  offset: number;
-  /** Of the whole object. */
-  readonly size: number;
-  readonly chunks: AsyncGenerator<Uint8Array, undefined>;
-}
-
 /** To be read to its end, or closed. */
 export class Download {
   /** The first answer, for its headers. */
-  readonly answer: Answer;
+  readonly answer: GetObjectCommandOutput;
   /** Whether the content has turned out not to be that of the ETag. */
   isGarbled = false;
   #connection: Connection | undefined;
@@ -84,21 +72,26 @@ export class Download {
   private constructor(
     private readonly bucket: Bucket,
     private readonly key: string,
-    range: Range,
+    range: ByteRange,
     first: Connection,
     private readonly signal?: AbortSignal,
   ) {
-    this.answer = first.answer;
+    this.answer = first;
     this.#connection = first;
     this.#position = range.start;
     this.#stop = Math.min(range.end + 1, first.size);
-    if (range.start === 0 && range.end === Infinity && hasMd5Etag(bucket, first.answer)) this.#md5 = createHash('md5');
+    if (range.start === 0 && range.end === Infinity && hasMd5Etag(bucket, first)) this.#md5 = createHash('md5');
     this.#idle();
   }
 
   /** `undefined` if there is no such object. */
-  static async open(bucket: Bucket, key: string, range: Range, signal?: AbortSignal): Promise<Download | undefined> {
-    const first = await bucket.orMissing(key, () => get(bucket, key, range, signal), signal);
+  static async open(
+    bucket: Bucket,
+    key: string,
+    range: ByteRange,
+    signal?: AbortSignal,
+  ): Promise<Download | undefined> {
+    const first = await bucket.orMissing(key, () => connect(bucket, key, range, signal), signal);
     return first && new Download(bucket, key, range, first, signal);
   }
 
@@ -113,17 +106,20 @@ export class Download {
   /** Frees the connection. */
   close(): void {
     this.#md5 = undefined;
-    this.#end();
+    this.#isClosed = true;
+    this.#stopIdling?.();
+    this.#disconnect();
   }
 
   async #verify(): Promise<void> {
     const { bucket, key, signal } = this;
     const digest = this.#md5?.digest('hex');
-    this.#md5 = undefined;
+    this.close();
     if (digest === undefined || digest === unquoted(this.answer.ETag)) return;
     const again = await Download.open(bucket, key, WHOLE, signal);
     const second = createHash('md5');
     if (again) for (let chunk = await again.#receive(); chunk; chunk = await again.#receive()) second.update(chunk);
+    again?.close();
     // The same bytes twice, and a HEAD of that size: then it is the rule that does not hold here.
     this.isGarbled = second.digest('hex') !== digest || (await bucket.head(key, signal))?.size !== this.#position;
     if (this.isGarbled) throw new Failure('EIO', 'the content that the server sent does not match its ETag');
@@ -132,32 +128,21 @@ export class Download {
 
   async #receive(): Promise<Uint8Array | undefined> {
     this.#stopIdling?.();
-    for (let failures = 0; !this.#isClosed; ) {
-      if (!this.#connection && this.#position >= this.#stop) break;
-      const connection = this.#connection ?? (await this.#resume());
-      this.#connection = connection;
+    for (let failures = 1; !this.#isClosed && (this.#connection || this.#position < this.#stop); failures++) {
+      this.#connection ??= await this.#resume();
       if (this.#isClosed) break;
       try {
-        const chunk = await this.#read(connection);
-        if (chunk) this.#idle();
-        return chunk;
+        return await this.#read(this.#connection);
       } catch (error) {
         this.#disconnect();
         this.signal?.throwIfAborted();
         // An error after the last byte is the SDK's verdict on the checksum, which no further byte can change.
-        if (++failures === MOST_FAILURES || this.#position >= this.#stop || !this.answer.ETag) {
+        if (failures === MOST_FAILURES || this.#position >= this.#stop || !this.answer.ETag) {
           throw isFailure(error) ? error : requestFailure('GetObject', this.bucket.name, error);
         }
       }
     }
-    this.#end();
     return undefined;
-  }
-
-  #end(): void {
-    this.#isClosed = true;
-    this.#stopIdling?.();
-    this.#disconnect();
   }
 
   async #read(connection: Connection): Promise<Uint8Array | undefined> {
@@ -176,9 +161,10 @@ export class Download {
       const wanted = value.subarray(this.#position - connection.offset, this.#stop - connection.offset);
       connection.offset += value.length;
       this.#position += wanted.length;
-      if (wanted.length > 0) return wanted;
+      if (wanted.length === 0) continue;
+      this.#idle();
+      return wanted;
     }
-    this.#end();
     return undefined;
   }
 
@@ -187,54 +173,43 @@ export class Download {
     const range = { start: this.#position, end: this.#stop - 1 };
     // Asking for a version takes a right of its own, so it comes second.
     for (const pin of [{ IfMatch: ETag }, ...(VersionId ? [{ VersionId }] : [])]) {
-      const connection = await get(this.bucket, this.key, range, this.signal, pin).catch((error) => {
-        if (!isFailure(error) || ![403, 404, 412, 416].includes(error.status ?? 0)) throw error;
+      const connection = await connect(this.bucket, this.key, range, this.signal, pin).catch((error) => {
+        if (!hasStatus(error, 403, 404, 412, 416)) throw error;
       });
-      if (connection && connection.answer.ETag === ETag) return connection;
+      if (connection && connection.ETag === ETag) return connection;
       connection?.exchange.abort();
     }
     throw new Failure('ESTALE', 'the download was interrupted, and the file has been replaced or removed since');
   }
 
   #disconnect(): void {
-    closeSource(this.#connection?.answer.Body);
+    closeSource(this.#connection?.Body);
     this.#connection?.exchange.abort();
     this.#connection = undefined;
   }
 
   #idle(): void {
     const timer = timers.setTimeout(() => {
-      this.#stopIdling = this.#connection?.exchange.connections.whenNeeded(() => this.#disconnect());
+      this.#stopIdling = this.#connection?.exchange.sockets.whenNeeded(() => this.#disconnect());
     }, IDLE_AFTER);
     timer.unref();
     this.#stopIdling = () => timers.clearTimeout(timer);
   }
 }
 
-export interface Whole {
-  readonly answer: Answer;
-  readonly bytes: Buffer;
-}
-
-async function collect(download: Download): Promise<Buffer> {
-  const size = download.answer.ContentLength ?? 0;
-  if (size > LARGEST_READ) {
-    download.close();
-    throw new ExactFsError('EXACTFS_LIMIT', `a file of ${size} bytes is too large to read whole; use a stream`);
-  }
-  const chunks: Uint8Array[] = [];
-  for (let chunk = await download.next(); chunk; chunk = await download.next()) chunks.push(chunk);
-  return Buffer.concat(chunks);
-}
-
 /** One version of an object, or `undefined` if there is none. */
-export async function readWhole(bucket: Bucket, key: string, signal?: AbortSignal): Promise<Whole | undefined> {
+export async function readWhole(bucket: Bucket, key: string, signal?: AbortSignal): Promise<WholeObject | undefined> {
   for (let tries = 1; ; tries++) {
     const download = await Download.open(bucket, key, WHOLE, signal);
     if (!download) return undefined;
+    const head = toHead(download.answer);
     try {
-      return { answer: download.answer, bytes: await collect(download) };
+      checkReadable(key, head.size);
+      const chunks: Uint8Array[] = [];
+      for (let chunk = await download.next(); chunk; chunk = await download.next()) chunks.push(chunk);
+      return { ...head, answer: download.answer, bytes: Buffer.concat(chunks) };
     } catch (error) {
+      download.close();
       // Nothing has been handed out, so a file that was replaced or garbled can be read again from its start.
       if (!(isFailure(error, 'ESTALE') || download.isGarbled) || tries > MOST_FAILURES) throw error;
     }

@@ -2,31 +2,30 @@
 import type { Agent, ClientRequest } from 'node:http';
 import { Readable } from 'node:stream';
 import type { S3Client } from '@aws-sdk/client-s3';
-import { waitFor, whenAborted } from '../../tasks/concurrent.js';
+import { waitFor, wakeFirst, whenAborted } from '../../tasks/concurrent.js';
 import { closeSource } from '../../tasks/data.js';
 import { isBytes, timers } from '../../tasks/runtime.js';
-import { Connections } from './connections.js';
 
 export type Client = Pick<S3Client, 'send'> & Partial<Pick<S3Client, 'config'>>;
 
-type Handler = (args: { request: Wire }) => Promise<{ response: Wire }>;
-interface Wire {
-  readonly headers: Record<string, string>;
-  readonly body?: unknown;
-}
+type Middleware = (args: { request: HttpMessage }) => Promise<{ response: HttpMessage }>;
+type HttpMessage = { readonly headers: Record<string, string>; readonly body?: unknown };
 
 /** Any command of the SDK. */
-export interface Command {
+export interface S3Command<Output = object> {
   readonly input: object;
   readonly middlewareStack: { add(middleware: never, options: never): void };
+  resolveMiddleware(...args: never[]): (args: never) => Promise<{ output: Output }>;
 }
 
-export interface Sending {
+export interface SendOptions {
   readonly signal?: AbortSignal;
   /** Turns the SDK's retries off, for a request whose sender must know of every copy. */
   readonly once?: boolean;
   /** Headers for which the SDK has no parameter. */
   readonly headers?: Record<string, string>;
+  /** The size of an object that the server has to copy or to join before it answers. */
+  readonly workBytes?: number;
 }
 
 /** The name of the error for a server that stayed silent, or whose answer was cut. */
@@ -34,13 +33,66 @@ export const NO_ANSWER = 'NoAnswer';
 /** Silence is counted in several timers, so that a blocked event loop is not taken for a silent server. */
 const TICKS = 4;
 const SLICE = 64 * 1024;
+/** The share of the sockets that is kept for urgent requests. */
+const RESERVED = 0.05;
 
-function addMiddleware(command: Command, place: object, middleware: (next: Handler) => Handler): void {
+/** State that every `S3Fs` of one client shares, and that goes when the client does. `make` runs on first use. */
+export function perClient<T>(make: () => T): (client: object) => T {
+  const values = new WeakMap<object, T>();
+  return (client) => (values.get(client) ?? values.set(client, make()).get(client)) as T;
+}
+
+/**
+ * A client has a fixed number of sockets, and queues further requests where nobody can see or reorder them. So ours
+ * wait here: a timeout then measures the server alone, renewals go first, and an unread download makes way.
+ */
+class Sockets {
+  /** The SDK's default, until an answer shows the client's own. */
+  limit = 50;
+  readonly #using = new Set<() => void>();
+  readonly #urgent = new Set<() => void>();
+  readonly #ordinary = new Set<() => void>();
+  readonly #idle = new Set<() => void>();
+
+  /** Calls `admit` once a socket is free. Gives the function that frees it, or gives up the wait. */
+  ask(isUrgent: boolean, admit: () => void): () => void {
+    const queue = (isUrgent ? this.#urgent : this.#ordinary).add(admit);
+    this.#admit();
+    if (queue.has(admit)) wakeFirst(this.#idle);
+    return () => {
+      if (!queue.delete(admit)) this.#using.delete(admit);
+      this.#admit();
+    };
+  }
+
+  /** Calls `close` as soon as a request has to wait, unless the returned function is called first. */
+  whenNeeded(close: () => void): () => void {
+    // More than the limit were admitted before it was known. Those wait in the client's own queue.
+    if (this.#urgent.size + this.#ordinary.size > 0 || this.#using.size > this.limit) close();
+    else this.#idle.add(close);
+    return () => void this.#idle.delete(close);
+  }
+
+  #admit(): void {
+    for (const queue of [this.#urgent, this.#ordinary]) {
+      for (const admit of queue) {
+        if (this.#using.size >= this.limit * (queue === this.#urgent ? 1 : 1 - RESERVED)) return;
+        queue.delete(admit);
+        this.#using.add(admit);
+        admit();
+      }
+    }
+  }
+}
+
+const socketsOf = perClient(() => new Sockets());
+
+function addMiddleware(command: S3Command, place: object, middleware: (next: Middleware) => Middleware): void {
   command.middlewareStack.add(middleware as never, { ...place, override: true } as never);
 }
 
 export class Exchange {
-  readonly connections: Connections;
+  readonly sockets: Sockets;
   readonly #ended = new AbortController();
   readonly #cleanUps: (() => void)[] = [];
   #silentTicks = 0;
@@ -52,22 +104,20 @@ export class Exchange {
     private readonly timeout: number,
     private readonly isUrgent: boolean,
   ) {
-    this.connections = Connections.of(client);
+    this.sockets = socketsOf(client);
   }
 
   /** Gives the answer. The socket stays taken until `close`, or until `signal` aborts. */
-  async send(command: Command, { signal, once, headers }: Sending): Promise<unknown> {
-    this.#cleanUps.push(await this.connections.take(this.isUrgent, signal));
+  async send(command: S3Command, { signal, once, headers }: SendOptions): Promise<unknown> {
+    await waitFor(new Promise<void>((admit) => this.#cleanUps.push(this.sockets.ask(this.isUrgent, admit))), signal);
     signal?.throwIfAborted();
     if (signal) this.#cleanUps.push(whenAborted(signal, () => this.abort(signal.reason)));
-    if (once)
-      addMiddleware(command, { name: 'retryMiddleware', step: 'finalizeRequest', priority: 'high' }, (next) => next);
-    if (headers) {
-      addMiddleware(command, { name: 'exactfsHeaders', step: 'build' }, (next) => (args) => {
-        Object.assign(args.request.headers, headers);
-        return next(args);
-      });
-    }
+    const retries = { name: 'retryMiddleware', step: 'finalizeRequest', priority: 'high' };
+    if (once) addMiddleware(command, retries, (next) => next);
+    addMiddleware(command, { name: 'exactfsHeaders', step: 'build' }, (next) => (args) => {
+      Object.assign(args.request.headers, headers);
+      return next(args);
+    });
     const innermost = { name: 'exactfsProgress', step: 'deserialize', priority: 'low' };
     addMiddleware(command, innermost, (next) => (args) => this.#watch(next, args));
     return this.wait(this.client.send(command as never, { abortSignal: this.#ended.signal }));
@@ -107,13 +157,13 @@ export class Exchange {
   }
 
   /** Runs around each of the SDK's attempts. */
-  async #watch(next: Handler, args: { request: Wire }): ReturnType<Handler> {
+  async #watch(next: Middleware, args: { request: HttpMessage }): ReturnType<Middleware> {
     const { request } = args;
     this.#silentTicks = 0;
-    const sliced = isBytes(request.body) && request.body.length > 4 * SLICE && this.#slices(request.body);
+    const isLarge = isBytes(request.body) && request.body.length > 4 * SLICE;
     // For a small body, asking first costs a round trip, and old releases of the SDK hang if no answer comes.
-    if (!sliced) delete request.headers.Expect;
-    const body = sliced && Readable.from(sliced, { objectMode: false });
+    if (!isLarge) delete request.headers.Expect;
+    const body = isLarge && Readable.from(this.#slices(request.body), { objectMode: false });
     const result = await next(
       body ? { ...args, request: Object.assign(Object.create(request), request, { body }) } : args,
     );
@@ -122,8 +172,7 @@ export class Exchange {
     this.#rawBody = raw;
     // Some releases of the SDK wait for ever for the rest of a body that was cut, or never tell its checksum stream.
     raw?.on?.('error', (error) => raw === this.#rawBody && this.abort(Object.assign(error, { name: NO_ANSWER })));
-    const sockets = this.#rawBody?.req?.agent?.maxSockets;
-    if (sockets) this.connections.limit = sockets;
+    this.sockets.limit = this.#rawBody?.req?.agent?.maxSockets || this.sockets.limit;
     return result;
   }
 

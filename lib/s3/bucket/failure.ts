@@ -1,5 +1,7 @@
-// Errors shaped like those of node:fs. Inner code knows only keys, so the caller's path is added on the way out.
-import { hasCode, messageOf, osError, printable, quote } from '../../errors/errors.js';
+// Errors shaped like those of node:fs, and the pause before another try. Inner code knows only keys, so the caller's
+// path is added on the way out.
+import { hasCode, markCommitted, messageOf, osError, printable, quote, reword } from '../../errors/errors.js';
+import { waitFor } from '../../tasks/concurrent.js';
 
 const DESCRIPTIONS = {
   EBUSY: 'the root cannot be moved or removed',
@@ -41,54 +43,57 @@ export function refusal(code: keyof typeof DESCRIPTIONS): Failure {
   return new Failure(code, DESCRIPTIONS[code]);
 }
 
+/** Whether the server said that the object is no longer the one that a condition names. */
+export function isRefusal({ status, code }: Failure): boolean {
+  return status === 412 || code === 'ENOENT';
+}
+
+/** Whether the server gave one of these answers. */
+export function hasStatus(error: unknown, ...statuses: readonly number[]): boolean {
+  return isFailure(error) && statuses.includes(error.status ?? 0);
+}
+
 /** What an error of the client means for a file. */
 export function requestFailure(operation: string, bucket: string, error: unknown): Failure {
-  const { name, code, $metadata } = (error ?? {}) as NodeJS.ErrnoException & {
-    $metadata?: { httpStatusCode?: number };
-  };
-  const status = $metadata?.httpStatusCode;
+  const { name, code, $metadata } = Object(error);
+  const status: number | undefined = $metadata?.httpStatusCode;
   const failure = (as: string, description: string) => new Failure(as, description, status, error);
   if (name === 'NoSuchBucket') return failure('ENODEV', `there is no bucket ${quote(bucket)}`);
   // The answer to a HEAD has no body, so it cannot say whether the key or the bucket is missing.
-  const isMissing = operation === 'HeadObject' && (status === 404 || name === 'NotFound');
-  if (isMissing || (name === 'NoSuchKey' && operation !== 'ListObjectsV2'))
-    return failure('ENOENT', DESCRIPTIONS.ENOENT);
+  const isMissing = name === 'NoSuchKey' || (operation === 'HeadObject' && (status === 404 || name === 'NotFound'));
+  if (isMissing && operation !== 'ListObjectsV2') return failure('ENOENT', DESCRIPTIONS.ENOENT);
   if (status === 412 || name === 'PreconditionFailed') return new Failure('EEXIST', DESCRIPTIONS.EEXIST, 412, error);
   const answer = [status, name, messageOf(error)].filter((part) => part && part !== 'UnknownError').join(' ');
   const description = `${operation} on bucket ${quote(bucket)} failed (${printable(answer)})`;
   if (status === 403 || name === 'AccessDenied') return failure('EACCES', description);
-  if (hasCode(error, ...NETWORK_CODES)) return failure(code as string, description);
+  if (hasCode(error, ...NETWORK_CODES)) return failure(code, description);
   return failure(name === 'TimeoutError' ? 'ETIMEDOUT' : 'EIO', description);
 }
 
 /** Gives `undefined` if `work` fails with a {@link Failure} of this code. */
 export function unless<T>(code: string, work: Promise<T>): Promise<T | undefined> {
-  return work.catch((error) => {
-    if (isFailure(error, code)) return undefined;
-    throw error;
-  });
+  return work.catch((error) => (isFailure(error, code) ? undefined : Promise.reject(error)));
 }
 
-/** A call as its caller made it. */
-export interface Call {
-  readonly syscall: string;
-  readonly path: string;
-  readonly dest?: string;
-}
-
-/** The error for the caller. Anything but a {@link Failure}, such as an error of their own stream, is left as it is. */
-export function named(error: unknown, { syscall, path, dest }: Call): Error {
-  if (!isFailure(error)) return error as Error;
-  const result = osError(error.code, error.message, syscall, path);
-  if (dest !== undefined) Object.assign(result, { dest, message: `${result.message} -> ${quote(dest)}` });
-  if (error.cause !== undefined) result.cause = error.cause;
-  return result;
-}
-
-export async function naming<T>(call: Call, work: () => Promise<T>): Promise<T> {
+/** Runs a call. Anything but a {@link Failure}, such as an error of the caller's own stream, is passed on as it is. */
+export async function naming<T>(syscall: string, path: string, work: () => Promise<T>, dest?: string): Promise<T> {
   try {
     return await work();
-  } catch (error) {
-    throw named(error, call);
+  } catch (failure) {
+    if (!isFailure(failure)) throw failure;
+    const error = osError(failure.code, failure.message, syscall, path);
+    if (dest !== undefined) Object.assign(reword(error, `${error.message} -> ${quote(dest)}`), { dest });
+    if (failure.cause !== undefined) error.cause = failure.cause;
+    throw 'committed' in failure ? markCommitted(error) : error;
   }
+}
+
+/** Rejects with the reason if `signal` aborts first. */
+export function pause(milliseconds: number, signal?: AbortSignal): Promise<void> {
+  return waitFor(new Promise<void>(() => {}), signal, milliseconds);
+}
+
+/** A random pause after `failures` tries, so that rivals who failed together do not come back together. */
+export function backOff(failures: number, first: number, longest: number, signal?: AbortSignal): Promise<void> {
+  return pause(Math.random() * Math.min(first * 2 ** (failures - 1), longest), signal);
 }

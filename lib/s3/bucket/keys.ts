@@ -1,18 +1,17 @@
 // From paths to keys. A key is canonical and has no outer slash. A prefix is a folder's key and a slash, or ''.
-import { ExactFsError, invalidArgument, quote } from '../../errors/errors.js';
+import { invalidArgument } from '../../errors/errors.js';
+import { partsInside } from '../../paths/inside.js';
 import { refusal } from './failure.js';
-
-const LONGEST_KEY = 1024;
 
 /** How the name of an object begins that exists for a moment, to test the bucket. The digit is its format. */
 export const PROBE = '.exactfs-probe-1-';
 
 /** Whether `key` is such an object. It is nobody's file, so it is not listed or moved, and a folder is empty despite it. */
 export function isProbe(key: string): boolean {
-  return nameOf(key).startsWith(PROBE);
+  return /(^|\/)\.exactfs-probe-1-[0-9a-f]{12}$/.test(key);
 }
 
-export interface Target {
+export interface S3Path {
   readonly key: string;
   /** The prefix of the chroot, which always exists and above which nothing is asked. */
   readonly root: string;
@@ -24,23 +23,20 @@ export interface Target {
 }
 
 /** Where `path` leads from the prefix `root`. */
-export function locate(root: string, path: string, name = 'path'): Target {
+export function locate(root: string, path: string, name = 'path'): S3Path {
   // A lone surrogate has no UTF-8 form, so two such paths would meet in one key.
   if (typeof path !== 'string' || /[\0\p{Cs}]/u.test(path)) {
     throw invalidArgument(name, 'a well-formed string without NUL', path);
   }
-  const parts = path.split('/');
-  const names: string[] = [];
-  for (const part of parts) {
-    if (isName(part)) names.push(part);
-    else if (part === '..' && names.pop() === undefined) {
-      throw new ExactFsError('EXACTFS_OUTSIDE_ROOT', `${name} ${quote(path)} leads out of the root`, { path });
-    }
-  }
-  const isRoot = names.length === 0;
-  const key = isRoot ? keyOf(root) : root + names.join('/');
-  const last = parts.findLast((part) => part !== '');
-  return { key, root, isRoot, folderOnly: !isName(parts.at(-1) as string), endsInDots: last === '.' || last === '..' };
+  const names = partsInside(path);
+  const key = names.length === 0 ? keyOf(root) : root + names.join('/');
+  return {
+    key,
+    root,
+    isRoot: names.length === 0,
+    folderOnly: !isName(nameOf(path)),
+    endsInDots: /(^|\/)\.\.?\/*$/.test(path),
+  };
 }
 
 /** Whether a path can reach this component of a key. Other tools may write `a//b` or `a/../b`. */
@@ -49,7 +45,7 @@ export function isName(part: string): boolean {
 }
 
 export function fits(key: string): boolean {
-  return Buffer.byteLength(key) <= LONGEST_KEY;
+  return Buffer.byteLength(key) <= 1024;
 }
 
 export function checkLength(key: string): void {

@@ -1,11 +1,18 @@
 // Waiting for one's chance at a key: behind earlier calls on the same S3Fs, which need no requests to take turns, and
 // then against other hosts.
-import { checkDuration, ExactFsError } from '../../errors/errors.js';
+import { ExactFsError, quote } from '../../errors/errors.js';
 import { clock } from '../../io/system.js';
-import { checkSignal, waitFor } from '../../tasks/concurrent.js';
-import { backOff, pause } from '../bucket/waiting.js';
+import { BoundedMap } from '../../tasks/bounded-map.js';
+import { KeyedQueue, type Turn } from '../../tasks/keyed-queue.js';
+import { awaitingOwners, runOwned } from '../../tasks/owned-work.js';
+import { runAsync } from '../../tasks/task.js';
+import type { Bucket } from '../bucket/bucket.js';
+import { perClient } from '../bucket/exchange.js';
+import { backOff } from '../bucket/failure.js';
 
 const DEFAULT_TIMEOUT = 30_000;
+/** A callback may begin to await a call at any time, so one that waits looks for that again and again. */
+const RAREST_LOOK = 1000;
 
 /** How long a call waits for its rivals. */
 export interface S3WaitOptions {
@@ -15,73 +22,69 @@ export interface S3WaitOptions {
   signal?: AbortSignal;
 }
 
-interface Queue {
-  last: Promise<unknown>;
-  /** When a call last left it. */
-  movedAt: number;
-}
-
-const queues = new WeakMap<object, Map<string, Queue>>();
+/** For each `Bucket`, the calls that wait, and by name when one last ended. */
+const queueOf = perClient(() => ({ calls: new KeyedQueue(), movedAt: new BoundedMap<string, number>() }));
 
 export class Contention {
-  readonly signal: AbortSignal | undefined;
-  readonly #timeout: number | undefined;
   readonly #began = clock.monotonic();
-  #deadline: number;
   #failures = 0;
 
-  /** `describe` says what the call was waiting for, when it gives up. */
+  /** Calls of one `name` take turns. `describe` says what this one was waiting for, when it gives up. */
   constructor(
+    private readonly bucket: Bucket,
+    private readonly name: `${'lock' | 'update'} ${string}`,
     private readonly path: string,
-    { timeout, signal }: S3WaitOptions,
+    private readonly options: S3WaitOptions,
     private readonly describe: () => string,
-  ) {
-    checkDuration('timeout', timeout);
-    checkSignal(signal);
-    this.signal = signal;
-    this.#timeout = timeout;
-    this.#deadline = this.#began + (timeout ?? DEFAULT_TIMEOUT);
-  }
+  ) {}
 
   get timeLeft(): number {
-    return this.#deadline - clock.monotonic();
+    const { timeout } = this.options;
+    // The default timeout is for a call that is stuck, not for one in a long queue that moves.
+    const movedAt = timeout === undefined ? queueOf(this.bucket).movedAt.peek(this.name) : undefined;
+    return Math.max(this.#began, movedAt ?? -Infinity) + (timeout ?? DEFAULT_TIMEOUT) - clock.monotonic();
   }
 
-  /** Runs `work` once the earlier calls of `owner` for `name` have ended. */
-  async inQueue<T>(owner: object, name: string, work: () => Promise<T>): Promise<T> {
-    this.signal?.throwIfAborted();
-    const named = queues.get(owner) ?? new Map<string, Queue>();
-    queues.set(owner, named);
-    const earlier = named.get(name)?.last;
-    const queue = named.get(name) ?? { last: Promise.resolve(), movedAt: this.#began };
-    const result = this.#after(earlier, queue).then(work);
-    const end: Promise<void> = Promise.allSettled([earlier, result]).then(() => {
-      queue.movedAt = clock.monotonic();
-      if (queue.last === end) named.delete(name);
-    });
-    queue.last = end;
-    named.set(name, queue);
-    return result;
+  /** Runs `work` once the earlier calls have ended. */
+  async inQueue<T>(work: () => Promise<T>): Promise<T> {
+    this.options.signal?.throwIfAborted();
+    const { calls, movedAt } = queueOf(this.bucket);
+    const turn = calls.join([this.name]);
+    const run = () => runOwned(this, work).finally(() => movedAt.set(this.name, clock.monotonic()));
+    return this.wait(turn)
+      .then(run)
+      .finally(() => turn.leave());
+  }
+
+  /** Waits for `turn`. Fails if the time is up first. */
+  async wait(turn: Turn): Promise<void> {
+    const pause = () => Math.max(0, Math.min(this.timeLeft, clock.monotonic() - this.#began, RAREST_LOOK));
+    while (!(await runAsync(turn.wait(this.options.signal, pause())))) await this.#checkHope();
   }
 
   /** Pauses before the next try, for at most `longest`. Fails if the time is up. */
   async pause(first: number, longest: number): Promise<void> {
-    if (this.timeLeft <= 0) throw this.#timedOut();
-    await pause(Math.min(backOff(++this.#failures, first, longest), this.timeLeft), this.signal);
+    await this.#checkHope();
+    await backOff(++this.#failures, first, Math.min(longest, this.timeLeft), this.options.signal);
   }
 
-  async #after(earlier: Promise<unknown> | undefined, queue: Queue): Promise<void> {
-    const ended = earlier?.then(() => true);
-    for (let isFirst = !ended; !isFirst; ) {
-      isFirst = (await waitFor(ended as Promise<boolean>, this.signal, Math.max(0, this.timeLeft))) ?? false;
-      // The default timeout is for a call that is stuck, not for one in a long queue that moves.
-      if (this.#timeout === undefined) this.#deadline = Math.max(this.#deadline, queue.movedAt + DEFAULT_TIMEOUT);
-      if (!isFirst && this.timeLeft <= 0) throw this.#timedOut();
+  /** Whether this call cannot go on while `other` runs. An update through another `S3Fs` can: it only races. */
+  #isBehind(other: unknown): boolean {
+    if (!(other instanceof Contention) || other === this || other.name !== this.name) return false;
+    const isSameBucket = other.bucket.client === this.bucket.client && other.bucket.name === this.bucket.name;
+    return other.bucket === this.bucket || (isSameBucket && this.name.startsWith('lock '));
+  }
+
+  /** Fails if the time is up, or if the wait could never end. */
+  async #checkHope(): Promise<void> {
+    const { path } = this;
+    if (this.timeLeft <= 0) {
+      const message = `${this.describe()}; waited ${Math.round(clock.monotonic() - this.#began)} ms. Raise \`timeout\``;
+      throw new ExactFsError('EXACTFS_LOCK_TIMEOUT', message, { path });
     }
-  }
-
-  #timedOut(): ExactFsError {
-    const message = `${this.describe()}; waited ${Math.round(clock.monotonic() - this.#began)} ms. Raise \`timeout\``;
-    return new ExactFsError('EXACTFS_LOCK_TIMEOUT', message, { path: this.path });
+    if ((await awaitingOwners()).some((other) => this.#isBehind(other))) {
+      const message = `${quote(path)} is held by a callback that awaits this call, so the wait could never end; do not nest them`;
+      throw new ExactFsError('EXACTFS_LOCK_DEADLOCK', message, { path });
+    }
   }
 }

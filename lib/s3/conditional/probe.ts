@@ -8,13 +8,11 @@ import {
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { randomId } from '../../io/hash.js';
 import { waitFor } from '../../tasks/concurrent.js';
-import { unquoted } from '../bucket/answers.js';
+import { hasVersion, unquoted } from '../bucket/answers.js';
 import type { Bucket, PutDetails } from '../bucket/bucket.js';
-import { deleteObject } from '../bucket/delete.js';
-import { Failure, isFailure } from '../bucket/failure.js';
+import { perClient } from '../bucket/exchange.js';
+import { backOff, Failure, isFailure, isRefusal } from '../bucket/failure.js';
 import { PROBE, parentOf } from '../bucket/keys.js';
-import { perClient } from '../bucket/per-client.js';
-import { backOff, pause } from '../bucket/waiting.js';
 
 const CONTENT = Buffer.from('exactfs-probe 1\n');
 const NO_SUCH_ETAG = `"${'0'.repeat(32)}"`;
@@ -23,6 +21,9 @@ const MOST_TRIES = 3;
 /** `If-None-Match` on a PUT; that and `If-Match` on a PUT; `If-None-Match` at the end of a multipart upload. */
 export type Ability = 'create' | 'replace' | 'createInParts';
 
+/** For a condition that is taken on trust. It is called versioned, so that a version in an answer asks for no test. */
+export const UNTESTED: Finding = { isHonoured: true, isVersioned: true, spell: (etag) => etag };
+
 export interface Finding {
   readonly isHonoured: boolean;
   readonly isVersioned: boolean;
@@ -30,36 +31,33 @@ export interface Finding {
   readonly spell: (etag: string) => string;
 }
 
-const asGiven = (etag: string): string => etag;
+const asGiven = UNTESTED.spell;
 
 /** Whether a request was carried out, was refused for its condition, or has a condition that the server lacks. */
-async function verdict(request: () => Promise<unknown>): Promise<'done' | 'refused' | 'unknown condition'> {
+export async function tryCondition(request: () => Promise<unknown>): Promise<'done' | 'refused' | 'unknown condition'> {
   for (let tries = 1; ; tries++) {
     try {
       await request();
       return 'done';
     } catch (error) {
       if (!isFailure(error)) throw error;
-      if (error.status === 412 || error.code === 'ENOENT') return 'refused';
+      if (isRefusal(error)) return 'refused';
       if (error.status === 501) return 'unknown condition';
       if (error.status !== 409 || tries === MOST_TRIES) throw error;
     }
-    await pause(backOff(tries, 50, 200));
+    await backOff(tries, 50, 200);
   }
 }
 
 async function completesDespiteMarker(bucket: Bucket, Key: string): Promise<boolean> {
   const object = { Bucket: bucket.name, Key };
-  const create = new CreateMultipartUploadCommand(object);
-  const upload = {
-    ...object,
-    UploadId: (await bucket.send<{ UploadId: string }>('CreateMultipartUpload', create)).UploadId,
-  };
+  const { UploadId } = await bucket.send('CreateMultipartUpload', new CreateMultipartUploadCommand(object));
+  const upload = { ...object, UploadId };
   try {
     const part = new UploadPartCommand({ ...upload, PartNumber: 1, Body: CONTENT });
-    const Parts = [{ PartNumber: 1, ETag: (await bucket.send<{ ETag: string }>('UploadPart', part)).ETag }];
+    const Parts = [{ PartNumber: 1, ETag: (await bucket.send('UploadPart', part)).ETag }];
     const complete = new CompleteMultipartUploadCommand({ ...upload, MultipartUpload: { Parts }, IfNoneMatch: '*' });
-    return (await verdict(() => bucket.send('CompleteMultipartUpload', complete))) !== 'refused';
+    return (await tryCondition(() => bucket.send('CompleteMultipartUpload', complete))) !== 'refused';
   } finally {
     await Promise.allSettled([bucket.send('AbortMultipartUpload', new AbortMultipartUploadCommand(upload))]);
   }
@@ -76,23 +74,21 @@ async function withMarker<T>(bucket: Bucket, key: string, use: (marker: string) 
     throw new Failure(error.code, `${error.message}; ${remedy}`, error.status, error.cause);
   } finally {
     // Credentials that may not delete leave it. It is small, and `readdir` does not show it.
-    await Promise.allSettled([deleteObject(bucket, marker)]);
+    await Promise.allSettled([bucket.delete(marker)]);
   }
 }
 
 /** Every PUT has the same content, so it does not matter how often the SDK sends it. */
 async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<Finding> {
-  let stored: { etag?: string; isVersioned?: boolean } = {};
+  let stored: { ETag?: string; VersionId?: string } = {};
   const put = (condition: PutDetails) =>
-    verdict(async () => {
-      stored = await bucket.put(marker, CONTENT, condition);
-    });
+    tryCondition(async () => (stored = await bucket.put(marker, CONTENT, condition)));
   async function find(): Promise<Finding['spell'] | undefined> {
     if ((await put({ IfNoneMatch: '*' })) === 'unknown condition') return undefined;
     if (ability === 'createInParts') return (await completesDespiteMarker(bucket, marker)) ? undefined : asGiven;
     if ((await put({ IfNoneMatch: '*' })) !== 'refused') return undefined;
     if (ability === 'create') return asGiven;
-    const etag = stored.etag ?? (await bucket.head(marker))?.etag ?? '';
+    const etag = stored.ETag ?? (await bucket.head(marker))?.etag ?? '';
     for (const spell of [asGiven, unquoted]) {
       if ((await put({ IfMatch: spell(etag) })) !== 'done') continue;
       return (await put({ IfMatch: spell(NO_SUCH_ETAG) })) === 'refused' ? spell : undefined;
@@ -101,7 +97,7 @@ async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<
     return undefined;
   }
   const spell = await find();
-  return { isHonoured: spell !== undefined, isVersioned: stored.isVersioned ?? false, spell: spell ?? asGiven };
+  return { isHonoured: spell !== undefined, isVersioned: hasVersion(stored), spell: spell ?? asGiven };
 }
 
 /** By client, then by bucket and ability. A probe that failed is not kept. */
@@ -111,16 +107,16 @@ const findings = perClient(() => new Map<string, Promise<Finding>>());
 export function findOut(bucket: Bucket, key: string, ability: Ability, signal?: AbortSignal): Promise<Finding> {
   const known = findings(bucket.client);
   const name = `${bucket.name}/${ability}`;
-  let finding = known.get(name) ?? (ability === 'create' ? known.get(`${bucket.name}/replace`) : undefined);
   if (!known.has(name)) {
     const runOnce = () => withMarker(bucket, key, (marker) => probe(bucket, marker, ability));
     // A refusal lasts as long as the client, so it must not rest on one bad answer, or on a marker that someone removed.
     const run = () => runOnce().then((first) => (first.isHonoured ? first : runOnce()));
-    finding = finding?.then((wider) => (wider.isHonoured ? wider : run()), run) ?? run();
+    const wider = ability === 'create' ? known.get(`${bucket.name}/replace`) : undefined;
+    const finding = wider?.then((found) => (found.isHonoured ? found : run()), run) ?? run();
     known.set(name, finding);
     finding.catch(() => known.delete(name));
   }
-  return waitFor(finding as Promise<Finding>, signal) as Promise<Finding>;
+  return waitFor(known.get(name) as Promise<Finding>, signal) as Promise<Finding>;
 }
 
 /** Makes the next call find out afresh, after a sign that the bucket's settings have changed. */
@@ -144,24 +140,17 @@ export async function demand(bucket: Bucket, key: string, ability: Ability, sign
   throw new ExactFsError('EXACTFS_UNSUPPORTED', message);
 }
 
-/** Like {@link demand}, but takes the condition on trust where no marker may be written, as `'wx'` always has. */
-export function demandIfTestable(
-  bucket: Bucket,
-  key: string,
-  ability: Ability,
-  signal?: AbortSignal,
-): Promise<Finding> {
-  return demand(bucket, key, ability, signal).catch((error) => {
-    if (!isFailure(error, 'EACCES')) throw error;
-    // Called versioned, so that a version in the answer does not ask for another test.
-    return { isHonoured: true, isVersioned: true, spell: asGiven };
-  });
+/** Versioning turns conditions off on some servers, so a bucket that has begun to keep versions is tested again. */
+export async function recheck(bucket: Bucket, key: string, finding: Finding, answer?: object): Promise<Finding> {
+  if (!hasVersion(answer) || finding.isVersioned) return finding;
+  forgetFindings(bucket);
+  return demand(bucket, key, 'replace');
 }
 
 /** The time, in whole seconds, by the clock that stamps the bucket's objects. */
 export function serverTime(bucket: Bucket, key: string): Promise<number | undefined> {
   return withMarker(bucket, key, async (marker) => {
-    await verdict(() => bucket.put(marker, CONTENT, { IfNoneMatch: '*' }));
+    await tryCondition(() => bucket.put(marker, CONTENT, { IfNoneMatch: '*' }));
     return (await bucket.head(marker))?.modified;
   });
 }

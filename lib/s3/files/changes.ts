@@ -1,15 +1,14 @@
 // Making, removing and renaming. What these destroy is decided on live answers, never on cached ones.
-import { ExactFsError, quote } from '../../errors/errors.js';
+import { ExactFsError, markCommitted, quote } from '../../errors/errors.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { runAsync, settle } from '../../tasks/task.js';
-import type { Listed } from '../bucket/answers.js';
+import type { ListedObject } from '../bucket/answers.js';
 import type { Bucket } from '../bucket/bucket.js';
-import { deleteObject } from '../bucket/delete.js';
 import { Failure, isFailure, refusal, unless } from '../bucket/failure.js';
-import { checkLength, isProbe, keyOf, parentOf, prefixOf, type Target } from '../bucket/keys.js';
+import { checkLength, isProbe, keyOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
 import { FOLDER, find, liveView, lookUp, missingFolders } from '../listing/view.js';
 import { grantsOf } from './properties.js';
-import { checkWritable, type Mount } from './writes.js';
+import { checkWritable, type S3Mount } from './writes.js';
 
 /** What one CopyObject can take. */
 const LARGEST_COPY = 5 * 1024 ** 3;
@@ -20,7 +19,7 @@ async function each<T>(items: readonly T[], work: (item: T) => Promise<void>): P
 }
 
 /** Gives the key of the first folder that it made, if any. */
-export async function mkdir(bucket: Bucket, target: Target, recursive: boolean): Promise<string | undefined> {
+export async function mkdir(bucket: Bucket, target: S3Path, recursive: boolean): Promise<string | undefined> {
   const view = liveView(bucket);
   checkLength(prefixOf(target.key));
   const found = await lookUp(view, target);
@@ -34,16 +33,17 @@ export async function mkdir(bucket: Bucket, target: Target, recursive: boolean):
   return keyOf(markers[0] as string);
 }
 
-export async function unlink(bucket: Bucket, target: Target): Promise<void> {
+export async function unlink(bucket: Bucket, target: S3Path): Promise<void> {
   const found = await find(liveView(bucket), target);
   if (found === FOLDER) throw refusal('EISDIR');
-  await deleteObject(bucket, target.key, found);
+  await bucket.delete(target.key, found);
 }
 
 /** Fails unless the folder holds at most a marker and probes, which it gives. A marker with content is somebody's data. */
-async function checkEmpty(bucket: Bucket, prefix: string): Promise<Listed[]> {
-  const found: Listed[] = [];
-  const isNoData = ({ key, size }: Listed) => (key === prefix ? size === 0 : isProbe(key) && parentOf(key) === prefix);
+async function checkEmpty(bucket: Bucket, prefix: string): Promise<ListedObject[]> {
+  const found: ListedObject[] = [];
+  const isNoData = ({ key, size }: ListedObject) =>
+    key === prefix ? size === 0 : isProbe(key) && parentOf(key) === prefix;
   for await (const { objects } of bucket.pages(prefix, { deep: true, size: 2 })) {
     if (!objects.every(isNoData)) throw refusal('ENOTEMPTY');
     found.push(...objects);
@@ -51,33 +51,33 @@ async function checkEmpty(bucket: Bucket, prefix: string): Promise<Listed[]> {
   return found;
 }
 
-function deleteAll(bucket: Bucket, objects: readonly Listed[]): Promise<void> {
-  return each(objects, (object) => deleteObject(bucket, object.key, object));
+function deleteAll(bucket: Bucket, objects: readonly ListedObject[]): Promise<void> {
+  return each(objects, (object) => bucket.delete(object.key, object));
 }
 
 /** As in POSIX. Otherwise removing `a/${name}` with a name of `..` or `.` would take far more than one child of `a`. */
-function checkRemovable(target: Target): void {
+function checkRemovable(target: S3Path): void {
   if (target.isRoot) throw refusal('EBUSY');
   if (target.endsInDots) throw new Failure('EINVAL', "a path that ends in '.' or '..' cannot be moved or removed");
 }
 
-export async function rmdir(bucket: Bucket, target: Target): Promise<void> {
+export async function rmdir(bucket: Bucket, target: S3Path): Promise<void> {
   checkRemovable(target);
   if ((await find(liveView(bucket), target)) !== FOLDER) throw refusal('ENOTDIR');
   await deleteAll(bucket, await checkEmpty(bucket, prefixOf(target.key)));
 }
 
 /** A proxy on the way may resolve `..` in a URL, and so turn the request against a key outside the folder. */
-function checkAddressable({ key }: Listed): void {
+function checkAddressable({ key }: ListedObject): void {
   if (/\/\.\.?(\/|$)/.test(key)) throw new Failure('EINVAL', `the key ${quote(key)} has a '.' or '..' component`);
 }
 
-export async function rm(bucket: Bucket, target: Target, recursive: boolean, force: boolean): Promise<void> {
+export async function rm(bucket: Bucket, target: S3Path, recursive: boolean, force: boolean): Promise<void> {
   checkRemovable(target);
   const finding = find(liveView(bucket), target);
   const found = await (force ? unless('ENOENT', finding) : finding);
   if (!found) return;
-  if (found !== FOLDER) return deleteObject(bucket, target.key, found);
+  if (found !== FOLDER) return bucket.delete(target.key, found);
   if (!recursive) throw refusal('ERR_FS_EISDIR');
   for await (const { objects } of bucket.pages(prefixOf(target.key), { deep: true })) {
     objects.forEach(checkAddressable);
@@ -85,7 +85,7 @@ export async function rm(bucket: Bucket, target: Target, recursive: boolean, for
   }
 }
 
-async function contentsToMove(bucket: Bucket, from: Target, to: Target): Promise<Listed[]> {
+async function contentsToMove(bucket: Bucket, from: S3Path, to: S3Path): Promise<ListedObject[]> {
   const view = liveView(bucket);
   if (to.key.startsWith(prefixOf(from.key))) throw refusal('EINVAL');
   const replaced = await lookUp(view, to);
@@ -101,7 +101,7 @@ async function contentsToMove(bucket: Bucket, from: Target, to: Target): Promise
   return objects;
 }
 
-async function copy(bucket: Bucket, from: Listed, to: string): Promise<void> {
+async function copy(bucket: Bucket, from: ListedObject, to: string): Promise<void> {
   const grants = await grantsOf(bucket, from.key);
   await bucket.copy(from, to, grants).catch((error) => {
     // Setting an access list takes a right of its own, and a bucket may forbid new public ones. The copy is then private.
@@ -110,7 +110,7 @@ async function copy(bucket: Bucket, from: Listed, to: string): Promise<void> {
   });
 }
 
-export async function rename(mount: Mount, from: Target, to: Target): Promise<void> {
+export async function rename(mount: S3Mount, from: S3Path, to: S3Path): Promise<void> {
   const { bucket } = mount;
   checkRemovable(from);
   checkRemovable(to);
@@ -136,5 +136,5 @@ export async function rename(mount: Mount, from: Target, to: Target): Promise<vo
   // the same move, they are the only ones left.
   const files = source === FOLDER ? objects.filter(({ key }) => !isProbe(key)) : objects;
   await each(files, (file) => copy(bucket, file, moved(file.key)));
-  await deleteAll(bucket, objects);
+  await deleteAll(bucket, objects).catch((error) => Promise.reject(markCommitted(error)));
 }

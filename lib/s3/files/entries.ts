@@ -1,6 +1,6 @@
 // What `stat` and `readdir` give, in the shapes of node:fs.
 import { shortTag } from '../../io/hash.js';
-import { FOLDER, type Found } from '../listing/view.js';
+import { type FileOrFolder, FOLDER } from '../listing/view.js';
 import { fromMetadata, REGULAR } from './metadata.js';
 
 const DIRECTORY = 0o040000;
@@ -72,7 +72,7 @@ export class S3Stats extends Typed {
   readonly etag: string | undefined;
 
   /** @internal */
-  constructor(key: string, found: Found, unixMetadata: boolean) {
+  constructor(key: string, found: FileOrFolder, unixMetadata: boolean) {
     super(found === FOLDER);
     const head = found === FOLDER ? undefined : found;
     const { mode = 0o644, uid = 0, gid = 0, mtime } = fromMetadata(unixMetadata ? head?.metadata : undefined);

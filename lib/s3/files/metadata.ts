@@ -1,12 +1,11 @@
 // Unix attributes as the user metadata of an object: `x-amz-meta-mode`, `-uid`, `-gid` and `-mtime`, all in decimal.
 import { invalidArgument } from '../../errors/errors.js';
-import { hasTag } from '../../tasks/runtime.js';
-import type { Metadata } from '../bucket/answers.js';
-import { checkInteger } from '../bucket/checks.js';
+import { anInteger, checkValue } from '../../errors/options.js';
+import type { ObjectMetadata } from '../bucket/answers.js';
 
 export const REGULAR = 0o100000;
 const PERMISSIONS = 0o7777;
-const LARGEST_ID = 2 ** 32 - 1;
+export const LARGEST_ID: number = 2 ** 32 - 1;
 /** The last moment that a Date can hold. */
 const LAST_TIME = 8.64e15;
 
@@ -22,21 +21,21 @@ export interface UnixAttributes {
   mtime?: Date;
 }
 
-export function checkAttributes({ mode, uid, gid, mtime }: UnixAttributes, areStored: boolean): void {
+/** The attributes to store. As in node:fs, a mode may be octal text. */
+export function checkAttributes({ mode, uid, gid, mtime }: UnixAttributes, areStored: boolean): UnixAttributes {
   if (!areStored) {
     // Programs pass a mode as a matter of course, and filesystems without one ignore it.
     const [name, value] = Object.entries({ uid, gid, mtime }).find(([, each]) => each !== undefined) ?? [];
     if (name) throw invalidArgument(name, 'left out unless the S3Fs has unixMetadata', value);
-    return;
+    return {};
   }
-  for (const [name, value] of Object.entries({ mode, uid, gid })) checkInteger(name, value, 0, LARGEST_ID);
-  if (mtime !== undefined && !(hasTag(mtime, 'Date') && mtime.getTime() >= 0)) {
-    throw invalidArgument('mtime', 'a valid Date, not before 1970', mtime);
-  }
+  const bits = typeof mode === 'string' && /^[0-7]+$/.test(mode) ? Number.parseInt(mode, 8) : mode;
+  checkValue('mode', bits, anInteger(0, LARGEST_ID));
+  return { mode: bits, uid, gid, mtime };
 }
 
 /** Any program may have written the metadata, so what does not parse counts as missing. */
-export function fromMetadata(metadata: Metadata = {}): UnixAttributes {
+export function fromMetadata(metadata: ObjectMetadata = {}): UnixAttributes {
   const number = (name: string, form: RegExp, most: number) => {
     const text = metadata[name] ?? '';
     return form.test(text) && Number(text) <= most ? Number(text) : undefined;
@@ -49,7 +48,7 @@ export function fromMetadata(metadata: Metadata = {}): UnixAttributes {
   return { mode: mode === undefined ? undefined : mode & PERMISSIONS, uid, gid, mtime };
 }
 
-export function toMetadata(given: UnixAttributes, replaced: Metadata | undefined): Metadata {
+export function toMetadata(given: UnixAttributes, replaced: ObjectMetadata | undefined): ObjectMetadata {
   const old = fromMetadata(replaced);
   return {
     mode: String(REGULAR | ((given.mode ?? old.mode ?? 0o644) & PERMISSIONS)),

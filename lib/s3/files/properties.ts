@@ -1,15 +1,7 @@
 // What an object carries besides its bytes: headers, metadata, tags and who may read it.
-import {
-  GetObjectAclCommand,
-  type GetObjectAclCommandOutput,
-  type GetObjectCommandOutput,
-  GetObjectTaggingCommand,
-  type GetObjectTaggingCommandOutput,
-} from '@aws-sdk/client-s3';
-import { invalidArgument } from '../../errors/errors.js';
-import { hasTag } from '../../tasks/runtime.js';
+import { GetObjectAclCommand, type GetObjectCommandOutput, GetObjectTaggingCommand } from '@aws-sdk/client-s3';
 import type { Bucket, PutDetails } from '../bucket/bucket.js';
-import { isFailure } from '../bucket/failure.js';
+import { hasStatus, isFailure } from '../bucket/failure.js';
 
 /** What a write stores with a file. Text other than that of `tags` must be printable ASCII. */
 export interface S3Properties {
@@ -25,14 +17,6 @@ export interface S3Properties {
   acl?: string;
 }
 
-const HEADERS = {
-  contentType: 'ContentType',
-  cacheControl: 'CacheControl',
-  contentDisposition: 'ContentDisposition',
-  contentEncoding: 'ContentEncoding',
-  contentLanguage: 'ContentLanguage',
-  acl: 'ACL',
-} as const;
 const KEPT = [
   ...['ContentType', 'CacheControl', 'ContentDisposition', 'ContentEncoding', 'ContentLanguage'],
   ...['WebsiteRedirectLocation', 'StorageClass', 'ServerSideEncryption', 'SSEKMSKeyId', 'BucketKeyEnabled'],
@@ -43,47 +27,28 @@ const GRANTS = {
   WRITE_ACP: 'GrantWriteACP',
   FULL_CONTROL: 'GrantFullControl',
 } as const;
-/** How a server declines to give an access list. Any other failure, such as a 429, may pass. */
-const DECLINED = [400, 403, 404, 405, 501];
 /** Says that the object was given an access list. A GET does not tell, and asking would cost every update a request. */
 const HAS_ACL = 'exactfs-acl';
 
-function headerText(name: string, value: unknown): string {
-  if (typeof value === 'string' && /^[\x20-\x7e]*$/.test(value)) return value;
-  throw invalidArgument(name, 'text in printable ASCII, since it is sent as a header', value);
+function encodeTags(tags: string[][]): string {
+  return tags.map((pair) => pair.map(encodeURIComponent).join('=')).join('&');
 }
 
-function entriesOf(name: string, record: object): [string, string][] {
-  if (!hasTag(record, 'Object')) throw invalidArgument(name, 'an object of strings', record);
-  return Object.entries(record);
-}
-
-function encodeTags(tags: [string | undefined, string | undefined][]): string | undefined {
-  const encode = (text: unknown): string => {
-    if (typeof text !== 'string' || /\p{Cs}/u.test(text)) throw invalidArgument('a tag', 'a well-formed string', text);
-    return encodeURIComponent(text);
-  };
-  return tags.map((pair) => pair.map(encode).join('=')).join('&') || undefined;
-}
-
-/** Checks the caller's properties, and gives those that are set as the parameters of a request. */
+/** The properties that the caller set, as the parameters of a request. */
 export function toDetails(given: S3Properties): PutDetails {
-  const details: Record<string, unknown> = {};
-  for (const [name, parameter] of Object.entries(HEADERS)) {
-    const value = given[name as keyof typeof HEADERS];
-    if (value !== undefined) details[parameter] = headerText(name, value);
-  }
-  if (given.tags !== undefined) details.Tagging = encodeTags(entriesOf('tags', given.tags));
-  if (given.metadata !== undefined) {
-    const entries = entriesOf('metadata', given.metadata).map(([name, value]) => {
-      if (!/^(?!exactfs-)[\w.-]+$/i.test(name)) {
-        throw invalidArgument('a name in metadata', "letters, digits, '_', '.' and '-', and not 'exactfs-…'", name);
-      }
-      return [name.toLowerCase(), headerText(`metadata.${name}`, value)];
-    });
-    details.Metadata = Object.fromEntries(entries);
-  }
-  return details;
+  const { metadata, tags } = given;
+  const details = Object.entries({
+    ContentType: given.contentType,
+    CacheControl: given.cacheControl,
+    ContentDisposition: given.contentDisposition,
+    ContentEncoding: given.contentEncoding,
+    ContentLanguage: given.contentLanguage,
+    ACL: given.acl,
+    Metadata:
+      metadata && Object.fromEntries(Object.entries(metadata).map(([name, text]) => [name.toLowerCase(), text])),
+  });
+  const tagging = tags && { Tagging: encodeTags(Object.entries(tags)) || undefined };
+  return { ...Object.fromEntries(details.filter(([, value]) => value !== undefined)), ...tagging };
 }
 
 /** `details` with a note in its metadata if it grants access, so that an update knows to keep that. */
@@ -96,11 +61,9 @@ export function notingAcl(details: PutDetails): PutDetails {
 /** The parameters that give a new object the access list of `key`. None if it is private, or may not be asked for. */
 export async function grantsOf(bucket: Bucket, key: string, signal?: AbortSignal): Promise<PutDetails> {
   const command = new GetObjectAclCommand({ Bucket: bucket.name, Key: key });
-  const answer = await bucket.send<GetObjectAclCommandOutput>('GetObjectAcl', command, { signal }).catch((error) => {
-    if (!isFailure(error)) throw error;
-    // No right to ask, or a server or stand-in without access lists. The new object is then private.
-    const isDeclined = error.status ? DECLINED.includes(error.status) : error.code === 'EIO';
-    if (!isDeclined) throw error;
+  const answer = await bucket.send('GetObjectAcl', command, { signal }).catch((error) => {
+    // No right to ask, or a server or stand-in without access lists. Any other failure, such as a 429, may pass.
+    if (!hasStatus(error, 400, 403, 404, 405, 501) && !(isFailure(error, 'EIO') && !error.status)) throw error;
   });
   const { Grants = [], Owner } = answer ?? {};
   // A bucket that has access lists turned off reports the owner's grant alone, and refuses a request with any.
@@ -142,8 +105,8 @@ export async function keepingProperties(
   if (answer.ExpiresString && Date.parse(answer.ExpiresString)) kept.Expires = new Date(answer.ExpiresString);
   if (answer.TagCount && !('Tagging' in given)) {
     const command = new GetObjectTaggingCommand({ Bucket: bucket.name, Key: key });
-    const { TagSet = [] } = await bucket.send<GetObjectTaggingCommandOutput>('GetObjectTagging', command, { signal });
-    kept.Tagging = encodeTags(TagSet.map(({ Key, Value = '' }) => [Key, Value]));
+    const { TagSet = [] } = await bucket.send('GetObjectTagging', command, { signal });
+    kept.Tagging = encodeTags(TagSet.map(({ Key = '', Value = '' }) => [Key, Value])) || undefined;
   }
   const grants = answer.Metadata?.[HAS_ACL] && !given.ACL ? await grantsOf(bucket, key, signal) : {};
   return { ...kept, ...grants, ...given };

@@ -2,14 +2,12 @@
 import { Readable } from 'node:stream';
 import { whenAborted } from '../../tasks/concurrent.js';
 import type { Download } from '../bucket/download.js';
-import { type Call, isFailure, named, refusal } from '../bucket/failure.js';
-import { isName, isProbe, prefixOf, type Target } from '../bucket/keys.js';
-import { absence, find, type View } from '../listing/view.js';
-
-const RANGE_NOT_SATISFIABLE = 416;
+import { hasStatus, naming, refusal } from '../bucket/failure.js';
+import { isName, isProbe, prefixOf, type S3Path } from '../bucket/keys.js';
+import { absence, type BucketView, find } from '../listing/view.js';
 
 /** What `request` gives for the file at `target`. Fails as `open` does if there is none. */
-export async function openFile<T>(view: View, target: Target, request: () => Promise<T | undefined>): Promise<T> {
+export async function openFile<T>(view: BucketView, target: S3Path, request: () => Promise<T | undefined>): Promise<T> {
   if (target.folderOnly) {
     await find(view, target);
     throw refusal('EISDIR');
@@ -34,7 +32,7 @@ export function withOwnSignal<S extends NodeJS.EventEmitter>(
 
 /** A stream of what `open` gives. Destroying it ends the request. */
 export function readStream(
-  call: Call,
+  path: string,
   open: (signal: AbortSignal) => Promise<Download>,
   options: { encoding?: BufferEncoding; highWaterMark?: number; signal?: AbortSignal },
 ): Readable {
@@ -45,7 +43,7 @@ export function readStream(
       download ??= await open(destroyed.signal);
     } catch (error) {
       // A file read from beyond its end is empty.
-      if (isFailure(error) && error.status === RANGE_NOT_SATISFIABLE) return undefined;
+      if (hasStatus(error, 416)) return undefined;
       throw error;
     }
     if (destroyed.signal.aborted) download.close();
@@ -56,9 +54,9 @@ export function readStream(
       ...options,
       signal,
       read() {
-        next().then(
+        naming('open', path, next).then(
           (chunk) => this.push(chunk ?? null),
-          (error) => this.destroy(named(error, call)),
+          (error) => this.destroy(error),
         );
       },
       destroy(error, done) {
@@ -70,16 +68,12 @@ export function readStream(
   return withOwnSignal(options.signal, make);
 }
 
-export interface Child {
-  /** Its folder, as a prefix relative to the one that was read. */
-  readonly within: string;
-  readonly name: string;
-  readonly isFolder: boolean;
-}
+/** `within` is its folder, as a prefix relative to the one that was read. */
+type FolderChild = { readonly within: string; readonly name: string; readonly isFolder: boolean };
 
 /** The children of a folder in sorted order, and with `recursive` theirs after them. */
-export async function readFolder(view: View, target: Target, recursive: boolean): Promise<Child[]> {
-  const children: Child[] = [];
+export async function readFolder(view: BucketView, target: S3Path, recursive: boolean): Promise<FolderChild[]> {
+  const children: FolderChild[] = [];
   const queue = [''];
   for (const within of queue) {
     const listing = await view.list(prefixOf(target.key) + within);

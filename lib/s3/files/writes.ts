@@ -1,36 +1,37 @@
 // Writing one file: the checks that node:fs would make, then the upload.
-
 import { Writable } from 'node:stream';
+import { quote } from '../../errors/errors.js';
+import { clock } from '../../io/system.js';
 import { waitFor } from '../../tasks/concurrent.js';
-import type { Content } from '../../tasks/data.js';
+import { type Content, closeSource, type Data, toContent } from '../../tasks/data.js';
 import { isBytes } from '../../tasks/runtime.js';
 import type { Head } from '../bucket/answers.js';
-import type { Bucket, PutDetails } from '../bucket/bucket.js';
-import { type Call, isFailure, naming, refusal, unless } from '../bucket/failure.js';
-import { checkLength, prefixOf, type Target } from '../bucket/keys.js';
-import { type Destination, Upload, upload } from '../bucket/upload.js';
-import { ConditionalWrite } from '../conditional/conditional-write.js';
-import { demandIfTestable } from '../conditional/probe.js';
+import type { Bucket, Patience, PutDetails } from '../bucket/bucket.js';
+import { readWhole } from '../bucket/download.js';
+import { isFailure, naming, refusal, unless } from '../bucket/failure.js';
+import { checkLength, prefixOf, type S3Path } from '../bucket/keys.js';
+import { Upload, type UploadPlan, upload } from '../bucket/upload.js';
+import { conditionally } from '../conditional/conditional-write.js';
+import { Contention } from '../conditional/contention.js';
+import { type Ability, demand, recheck, UNTESTED } from '../conditional/probe.js';
 import type { ListingCache } from '../listing/listing-cache.js';
-import { liveView, missingFolders, type View } from '../listing/view.js';
-import { inOrder } from './change-order.js';
+import { type BucketView, liveView, missingFolders } from '../listing/view.js';
 import { toMetadata, type UnixAttributes } from './metadata.js';
-import { notingAcl } from './properties.js';
+import { keepingProperties, notingAcl } from './properties.js';
 import { withOwnSignal } from './reads.js';
 
 /** What an `S3Fs` shares with its chroots. */
-export interface Mount {
+export interface S3Mount {
   readonly bucket: Bucket;
   readonly cache: ListingCache | undefined;
   readonly unixMetadata: boolean;
   readonly partSize: number;
 }
 
-/** The most bytes that an exclusive write sends in one PUT. */
-const LARGEST_PUT = 2 ** 31;
-
-export interface Write extends UnixAttributes {
-  readonly target: Target;
+export interface S3Write extends UnixAttributes {
+  /** As the caller gave it, for errors. */
+  readonly path: string;
+  readonly target: S3Path;
   readonly exclusive: boolean;
   /** The properties that the caller set. */
   readonly details: PutDetails;
@@ -38,15 +39,19 @@ export interface Write extends UnixAttributes {
   readonly signal?: AbortSignal;
 }
 
+const LONGEST_PAUSE = 1000;
+/** The most bytes that an exclusive write sends in one PUT. */
+const LARGEST_PUT = 2 ** 31;
+
 /** Credentials that may write but not list are common. The write itself says whether they suffice. */
-async function checkPlace(view: View, target: Target): Promise<void> {
+async function checkPlace(view: BucketView, target: S3Path): Promise<void> {
   const isFolder = unless('EACCES', view.hasFolder(prefixOf(target.key)));
   await Promise.all([isFolder, missingFolders(view, target)]);
   if ((await isFolder) && !(await unless('EACCES', view.file(target.key)))) throw refusal('EISDIR');
 }
 
 /** S3 would let a file hide a folder, or lie under another file. This refuses both. */
-export async function checkWritable({ bucket, cache }: Mount, target: Target, signal?: AbortSignal): Promise<void> {
+export async function checkWritable({ bucket, cache }: S3Mount, target: S3Path, signal?: AbortSignal): Promise<void> {
   const live = liveView(bucket);
   const held = cache?.held(bucket, target);
   // A refusal is confirmed live, since the listing behind it may be older than another host's change.
@@ -57,14 +62,20 @@ export async function checkWritable({ bucket, cache }: Mount, target: Target, si
   await waitFor(check, signal);
 }
 
-/** `details` with all the metadata that a write over `old` stores. */
-export function detailsOf(mount: Mount, write: Write, old: Head | undefined, details: PutDetails): PutDetails {
-  const Metadata = mount.unixMetadata ? { ...details.Metadata, ...toMetadata(write, old?.metadata) } : details.Metadata;
-  return notingAcl({ ...details, Metadata });
+/** The upload that takes the place of `old`. */
+function planOver(old: Head | undefined, mount: S3Mount, write: S3Write, given = write.details): UploadPlan {
+  const { bucket, partSize, unixMetadata } = mount;
+  const Metadata = unixMetadata ? { ...given.Metadata, ...toMetadata(write, old?.metadata) } : given.Metadata;
+  return { bucket, key: write.target.key, partSize, details: notingAcl({ ...given, Metadata }), signal: write.signal };
 }
 
-async function prepare(mount: Mount, write: Write): Promise<Destination> {
-  const { bucket, partSize, unixMetadata } = mount;
+/** `to`, with its last request put in order among the other changes to its file. */
+function publishingInOrder(to: UploadPlan, patience: Patience): UploadPlan {
+  return { ...to, publish: (send) => to.bucket.inOrder([to.key], () => to.publish?.(send) ?? send(), patience) };
+}
+
+async function prepare(mount: S3Mount, write: S3Write): Promise<UploadPlan> {
+  const { bucket, unixMetadata } = mount;
   const { target, exclusive, signal } = write;
   signal?.throwIfAborted();
   checkLength(target.key);
@@ -77,70 +88,45 @@ async function prepare(mount: Mount, write: Write): Promise<Destination> {
     }),
   ]);
   const old = (await waitFor(checks, signal))?.[0];
-  if (exclusive && old) throw refusal('EEXIST');
-  const to = { bucket, key: target.key, partSize, details: detailsOf(mount, write, old, write.details), signal };
-  return exclusive ? exclusively(to) : to;
-}
-
-async function exclusively(to: Destination): Promise<Destination> {
-  const { bucket, key, signal } = to;
-  const creation = new ConditionalWrite(
-    bucket,
-    key,
-    undefined,
-    await demandIfTestable(bucket, key, 'create', signal),
-    to.details,
-  );
+  if (!exclusive) return planOver(old, mount, write);
+  if (old) throw refusal('EEXIST');
+  // Where no marker may be written to test the bucket, the condition is taken on trust.
+  const test = (ability: Ability) => unless('EACCES', demand(bucket, target.key, ability, signal));
+  const to = conditionally(planOver(old, mount, write), undefined, (await test('create')) ?? UNTESTED);
+  // Like any other write, and unlike an update, one that is aborted on its way rejects with the reason.
+  const rethrow = (error: unknown) =>
+    Promise.reject(signal?.aborted && !Object(error).committed ? signal.reason : error);
   return {
     ...to,
-    details: creation.details,
-    once: true,
-    beforeParts: () => demandIfTestable(bucket, key, 'createInParts', signal),
-    async publish(request) {
-      const committing = creation.commit(request, signal).finally(() => signal?.throwIfAborted());
-      if (!(await committing)) throw refusal('EEXIST');
-    },
+    beforeParts: () => test('createInParts'),
+    publish: async (send) => to.publish?.(send).catch(rethrow),
   };
 }
 
-/** Gives a function that runs its work after the earlier changes to the file. */
-export function ordered({ bucket }: Mount, { target, signal }: Write): <T>(work: () => Promise<T>) => Promise<T> {
-  return (work) => inOrder(bucket, { keys: [target.key], reach: 'key', signal }, work);
-}
-
 /** A stream holds up later changes only while it publishes: its source may be waiting for one of them. */
-async function prepareStream(mount: Mount, write: Write): Promise<Destination> {
-  const run = ordered(mount, write);
-  const to = await run(() => prepare(mount, write));
-  return { ...to, publish: (request) => run(() => to.publish?.(request) ?? request()) };
+async function prepareStream(mount: S3Mount, write: S3Write): Promise<UploadPlan> {
+  return publishingInOrder(await mount.bucket.inOrder([write.target.key], () => prepare(mount, write), write), write);
 }
 
-export async function writeFile(mount: Mount, write: Write, content: Content): Promise<void> {
+export async function writeFile(mount: S3Mount, write: S3Write, content: Content): Promise<void> {
   if (!isBytes(content)) return upload(await prepareStream(mount, write), content, write.encoding);
-  return ordered(
-    mount,
-    write,
-  )(async () => {
-    const to = await prepare(mount, write);
-    // More servers honour a condition on one PUT than on an upload in parts.
-    return upload(write.exclusive && content.length <= LARGEST_PUT ? { ...to, partSize: LARGEST_PUT } : to, content);
-  });
+  // More servers honour a condition on one PUT than on an upload in parts.
+  const partSize = write.exclusive && content.length <= LARGEST_PUT ? LARGEST_PUT : mount.partSize;
+  const send = async () => upload({ ...(await prepare(mount, write)), partSize }, content);
+  return mount.bucket.inOrder([write.target.key], send, write);
 }
 
 /** A stream that emits `finish` once the object is in place, and leaves the old one if it is destroyed first. */
-export function writeStream(call: Call, mount: Mount, request: Write, highWaterMark?: number): Writable {
-  const report = (done: (error?: Error) => void, work: () => Promise<void>) =>
-    void naming(call, work).then(() => done(), done);
+export function writeStream(mount: S3Mount, request: S3Write, highWaterMark?: number): Writable {
+  const report = (done: (error?: Error) => void, work: () => Promise<unknown>) =>
+    void naming('open', request.path, work).then(() => done(), done);
   let sending: Upload | undefined;
   const make = (signal?: AbortSignal) =>
     new Writable({
       highWaterMark,
       signal,
       defaultEncoding: request.encoding ?? undefined,
-      construct: (done) =>
-        report(done, async () => {
-          sending = new Upload(await prepareStream(mount, request));
-        }),
+      construct: (done) => report(done, async () => (sending = new Upload(await prepareStream(mount, request)))),
       write: (chunk, _encoding, done) => report(done, () => (sending as Upload).write(chunk)),
       final: (done) => report(done, () => (sending as Upload).finish()),
       destroy(error, done) {
@@ -149,4 +135,47 @@ export function writeStream(call: Call, mount: Mount, request: Write, highWaterM
       },
     });
   return withOwnSignal(request.signal, make);
+}
+
+/** Compare and swap: reads the file, makes the next content, and writes that only if nobody came between. */
+export async function updateFile(
+  mount: S3Mount,
+  write: S3Write,
+  change: (current: Buffer | undefined) => Data | undefined | PromiseLike<Data | undefined>,
+  timeout: number | undefined,
+): Promise<void> {
+  const { bucket } = mount;
+  const { path, target, encoding, signal } = write;
+  const { key } = target;
+  checkLength(key);
+  if (target.folderOnly) throw refusal('EISDIR');
+  const describe = () => `${quote(path)} was being changed by others at every try`;
+  const contention = new Contention(bucket, `update ${key}`, path, { timeout, signal }, describe);
+  // Other changes wait only for the server, so they are never stuck, and the default timeout is not for them.
+  const patience = timeout === undefined ? write : contention;
+
+  await contention.inQueue(async () => {
+    for (;;) {
+      const known = await demand(bucket, key, 'replace', signal);
+      const began = clock.monotonic();
+      const old = await bucket.inOrder([key], () => readWhole(bucket, key, signal), patience);
+      const finding = await recheck(bucket, key, known, old?.answer);
+      if (!old) await checkWritable(mount, target, signal);
+      const next = await change(old?.bytes);
+      if (next === undefined) return;
+      try {
+        const content = toContent(next, encoding);
+        const details = old && (await keepingProperties(bucket, key, old.answer, write.details, signal));
+        // A stream is read to its end first: every attempt needs the same bytes, in one request.
+        const to = conditionally({ ...planOver(old, mount, write, details), partSize: Infinity }, old, finding);
+        return await upload(publishingInOrder(to, patience), content, encoding);
+      } catch (error) {
+        closeSource(next);
+        if (!isFailure(error, 'EEXIST', 'ENOENT')) throw error;
+      }
+      // Rivals collide for as long as a try takes, so that is the unit of the pause.
+      const took = clock.monotonic() - began;
+      await contention.pause(Math.max(took, 2), Math.max(LONGEST_PAUSE, 4 * took));
+    }
+  });
 }

@@ -3,10 +3,9 @@ import type { Head } from '../bucket/answers.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { keyOf, nameOf, parentOf, prefixesOver } from '../bucket/keys.js';
 import type { CacheTable } from './cache-table.js';
-import { type Listing, NO_FOLDER, scan } from './listing.js';
-import { liveView, type View } from './view.js';
+import { type BucketView, type FolderListing, liveView, NO_FOLDER, scanner } from './view.js';
 
-export interface Policy {
+export interface ListingPolicy {
   /** Whether a missing listing is fetched. A write would outdate it at once, so its checks do not. */
   readonly fills: boolean;
   readonly seedHeads: boolean;
@@ -16,22 +15,19 @@ export interface Policy {
   readonly maxFolderKeys: number;
 }
 
-export class CachedView implements View {
+export class CachedView implements BucketView {
   /** Whether the operation had to wait for the bucket, other than for a file's content. */
   missed = false;
   /** Whether a fill failed. The rest of the operation then goes without. */
   failed = false;
-  readonly #live: View;
   /** What this operation has seen, so that it never lists a folder twice even if the cache cannot keep it. */
-  readonly #seen = new Map<string, Listing>();
+  readonly #seen = new Map<string, FolderListing>();
 
   constructor(
     private readonly table: CacheTable,
     private readonly bucket: Bucket,
-    private readonly policy: Policy,
-  ) {
-    this.#live = liveView(bucket);
-  }
+    private readonly policy: ListingPolicy,
+  ) {}
 
   async file(key: string, needsMetadata = false): Promise<Head | undefined> {
     const listing = await this.#listing(parentOf(key));
@@ -40,8 +36,7 @@ export class CachedView implements View {
     const held = this.table.peek(this.bucket, 'head', key);
     if (held && (!listed || listed.etag === held.etag)) return held;
     this.missed = true;
-    const { bucket } = this;
-    const head = await this.table.fill(bucket, 'head', key, headOf(bucket, key));
+    const head = await this.table.fill(this.bucket, 'head', key, headOf(this.bucket, key));
     if (listed && !head) this.#vanished(key);
     return head;
   }
@@ -53,7 +48,7 @@ export class CachedView implements View {
     return parent ? parent.folders.has(nameOf(keyOf(prefix))) : this.#ask().hasFolder(prefix);
   }
 
-  async list(prefix: string): Promise<Listing> {
+  async list(prefix: string): Promise<FolderListing> {
     return (await this.#listing(prefix, Infinity)) ?? this.#ask().list(prefix);
   }
 
@@ -66,9 +61,9 @@ export class CachedView implements View {
     return answer;
   }
 
-  #ask(): View {
+  #ask(): BucketView {
     this.missed = true;
-    return this.#live;
+    return liveView(this.bucket);
   }
 
   /** Another host has removed a listed file, so the listing is known to be out of date. */
@@ -78,7 +73,7 @@ export class CachedView implements View {
   }
 
   /** The listing of `prefix`, if it is held or follows from one that is. */
-  #known(prefix: string): Listing | undefined {
+  #known(prefix: string): FolderListing | undefined {
     const seen = this.#seen.get(prefix);
     if (seen) return seen;
     let below: string | undefined;
@@ -93,35 +88,32 @@ export class CachedView implements View {
     return undefined;
   }
 
-  async #listing(prefix: string, limit = this.policy.maxFolderKeys): Promise<Listing | undefined> {
+  async #listing(prefix: string, limit = this.policy.maxFolderKeys): Promise<FolderListing | undefined> {
     let listing = this.#known(prefix);
     if (!listing && this.policy.fills && !this.failed) {
-      try {
-        listing = await this.#fill(prefix, limit);
-      } catch {
-        // The live request that follows either does without the listing or reports the fault itself.
+      // The live request that follows a failure either does without the listing or reports the fault itself.
+      listing = await this.#fill(prefix, limit).catch(() => {
         this.failed = true;
-      }
+        return undefined;
+      });
     }
     if (listing) this.#seen.set(prefix, listing);
     return listing;
   }
 
-  async #fill(prefix: string, limit: number): Promise<Listing | undefined> {
+  async #fill(prefix: string, limit: number): Promise<FolderListing | undefined> {
     const { table, bucket, policy } = this;
     const top = policy.subtrees.find((each) => prefix.startsWith(each));
     if (top !== undefined && !table.isTooLarge(bucket, 'subtree', top)) {
       this.missed = true;
-      const subtree = await table.fill(bucket, 'subtree', top, scanOf(bucket, top, true, policy.maxSubtreeKeys));
+      const subtree = await table.fill(bucket, 'subtree', top, scanner(bucket, top, true, policy.maxSubtreeKeys));
       if (subtree) return subtree.listing(prefix);
     }
     if (limit !== Infinity && table.isTooLarge(bucket, 'listing', prefix)) return undefined;
     this.missed = true;
-    return (await table.fill(bucket, 'listing', prefix, scanOf(bucket, prefix, false, limit)))?.listing(prefix);
+    return (await table.fill(bucket, 'listing', prefix, scanner(bucket, prefix, false, limit)))?.listing(prefix);
   }
 }
 
 // An entry keeps its loader. Made out here, a loader cannot keep an operation's view, and all that it has seen, alive.
 const headOf = (bucket: Bucket, key: string) => () => bucket.head(key);
-const scanOf = (bucket: Bucket, prefix: string, deep: boolean, limit: number) => (signal?: AbortSignal) =>
-  scan(bucket, prefix, { deep, limit, signal });

@@ -1,15 +1,14 @@
-import { LRUCache } from 'lru-cache';
-import { checkDuration, invalidArgument } from '../../errors/errors.js';
-import type { OptionNames } from '../../errors/unknown-options.js';
-import { checkSignal } from '../../tasks/concurrent.js';
-import type { Bucket, Observer } from '../bucket/bucket.js';
-import { checkFlag, checkInteger, checkOptions } from '../bucket/checks.js';
-import { locate, prefixesOver, prefixOf, type Target } from '../bucket/keys.js';
-import { CacheTable } from './cache-table.js';
-import { CachedView, type Policy } from './cached-view.js';
-import { Scan } from './listing.js';
-import { liveView, type View } from './view.js';
-import { warm } from './warmer.js';
+import { invalidArgument } from '../../errors/errors.js';
+import { aBoolean, aDuration, anInteger, aSignal, checkOptions, type OptionRules, rule } from '../../errors/options.js';
+import { BoundedMap } from '../../tasks/bounded-map.js';
+import { whenAborted } from '../../tasks/concurrent.js';
+import { RenewalTimer } from '../../tasks/renewal-timer.js';
+import { timers } from '../../tasks/runtime.js';
+import type { Bucket, RequestObserver } from '../bucket/bucket.js';
+import { locate, prefixesOver, prefixOf, type S3Path } from '../bucket/keys.js';
+import { CacheTable, type TableEntry } from './cache-table.js';
+import { CachedView, type ListingPolicy } from './cached-view.js';
+import { type BucketView, liveView, PrefixScan } from './view.js';
 
 /** Durations are milliseconds. */
 export interface ListingCacheOptions {
@@ -54,27 +53,22 @@ export interface ListingCacheStats {
   requests: Record<string, number>;
 }
 
-const OPTIONS: OptionNames<ListingCacheOptions> = {
-  ttl: true,
-  seedHeads: true,
-  recursivePrefixes: true,
-  maxSubtreeKeys: true,
-  maxFolderKeys: true,
-  maxEntries: true,
+const OPTIONS: OptionRules<ListingCacheOptions> = {
+  ttl: aDuration,
+  seedHeads: aBoolean,
+  recursivePrefixes: rule('an array of paths', Array.isArray),
+  maxSubtreeKeys: anInteger(1),
+  maxFolderKeys: anInteger(1),
+  maxEntries: anInteger(1),
 };
-const WARMER_OPTIONS: OptionNames<WarmerOptions> = { signal: true, refresh: true, idle: true };
+const WARMER_OPTIONS: OptionRules<WarmerOptions> = { signal: aSignal, refresh: aDuration, idle: aDuration };
+const WARMER_WIDTH = 4;
 
 /** Marks a cache of any copy of exactfs whose internal methods are those below. */
-const BRAND = Symbol.for('exactfs.ListingCache.1');
-
-export function isListingCache(value: unknown): value is ListingCache {
-  return BRAND in Object(value);
-}
+export const LISTING_CACHE: symbol = Symbol.for('exactfs.ListingCache.1');
 
 /** Forgetting a lease key costs one needless drop, never a stale read. */
 const MOST_LEASES = 10_000;
-const PENDING = Symbol('a lease is pending');
-
 const USUAL_OPERATIONS = ['ListObjectsV2', 'HeadObject', 'GetObject', 'PutObject', 'CopyObject', 'DeleteObject'];
 
 /**
@@ -84,15 +78,16 @@ const USUAL_OPERATIONS = ['ListObjectsV2', 'HeadObject', 'GetObject', 'PutObject
  */
 export class ListingCache {
   readonly #table: CacheTable;
-  readonly #policy: Omit<Policy, 'fills'>;
+  readonly #policy: Omit<ListingPolicy, 'fills'>;
   readonly #enabled: boolean;
   readonly #counts = { hits: 0, misses: 0, failures: 0 };
   readonly #requests: Record<string, number> = Object.fromEntries(USUAL_OPERATIONS.map((name) => [name, 0]));
-  /** By bucket and prefix, the lease key at the last check. All that is held there was requested after that check. */
-  readonly #leaseKeys = new LRUCache<string, string | typeof PENDING>({
-    maxSize: MOST_LEASES,
-    sizeCalculation: () => 1,
-  });
+  /**
+   * By bucket and prefix, the lease key at the last check, or `null` if a lease was pending. All that is held there was
+   * requested after that check.
+   */
+  readonly #leaseKeys = new BoundedMap<string, string | null>(MOST_LEASES);
+  #hasMetLease = false;
 
   constructor(options: ListingCacheOptions = {}) {
     const {
@@ -103,18 +98,11 @@ export class ListingCache {
       maxFolderKeys = 5000,
       maxEntries = 250_000,
     } = checkOptions('ListingCache', options, OPTIONS);
-    checkDuration('ttl', ttl);
-    checkFlag('seedHeads', seedHeads);
-    for (const [name, value] of Object.entries({ maxSubtreeKeys, maxFolderKeys, maxEntries }))
-      checkInteger(name, value, 1);
-    if (!Array.isArray(recursivePrefixes)) {
-      throw invalidArgument('recursivePrefixes', 'an array of paths', recursivePrefixes);
-    }
     const subtrees = recursivePrefixes.map((path) => prefixOf(locate('', path, 'a recursive prefix').key));
     this.#policy = { seedHeads, maxSubtreeKeys, maxFolderKeys, subtrees: subtrees.sort((a, b) => b.length - a.length) };
     this.#table = new CacheTable(ttl, maxEntries);
     this.#enabled = ttl > 0;
-    Object.defineProperty(this, BRAND, { value: true });
+    Object.defineProperty(this, LISTING_CACHE, { value: true });
   }
 
   /** A copy of the counters. */
@@ -122,29 +110,38 @@ export class ListingCache {
     const items = { listing: 0, subtree: 0, head: 0 };
     for (const { kind, held } of this.#table.all()) {
       if (held) items[kind]++;
-      if (held?.value instanceof Scan && this.#policy.seedHeads) items.head += held.value.files;
+      if (held?.value instanceof PrefixScan && this.#policy.seedHeads) items.head += held.value.files;
     }
     return { ...this.#counts, items, requests: { ...this.#requests } };
   }
 
   /** Forgets all that is held or on its way, so that every later read asks the bucket. The counters stay. */
-  clear(): void {
-    this.#table.clear();
+  clear(): void;
+  clear(options?: unknown): void {
+    checkOptions('ListingCache.clear', Object(options), {});
+    for (const entry of this.#table.all()) this.#table.drop(entry);
   }
 
   /** Refreshes recently read listings in the background until `signal` aborts. Its timer never holds the process open. */
   startWarmer(options: WarmerOptions = {}): void {
     if ('aborted' in Object(options)) throw invalidArgument('options', 'an object such as { signal }', options);
     const { signal, refresh = 30_000, idle = 600_000 } = checkOptions('startWarmer', options, WARMER_OPTIONS);
-    checkSignal(signal);
-    checkDuration('refresh', refresh);
-    checkDuration('idle', idle);
-    if (!this.#enabled || refresh === 0) return;
-    void warm(this.#table, { signal, refresh, idle, onFailure: () => this.#counts.failures++ });
+    if (!this.#enabled || refresh === 0 || signal?.aborted) return;
+    let due: TableEntry[] = [];
+    const rounds = new RenewalTimer(refresh, async () => {
+      this.#table.sweep(idle);
+      // A new round takes over from one that is slow, so a request that hangs stops nothing else.
+      due.length = 0;
+      due = this.#table.all().filter(({ kind, tooLargeAt }) => kind !== 'head' && tooLargeAt === undefined);
+      // Least recently used first, since a refill counts as a use when the cache chooses what to evict.
+      due.sort((a, b) => b.usedAt - a.usedAt);
+      for (let lane = 0; lane < WARMER_WIDTH; lane++) void this.#refresh(due, signal);
+    });
+    if (signal) whenAborted(signal, () => rounds.stop());
   }
 
   /** @internal */
-  readonly observer: Observer = {
+  readonly observer: RequestObserver = {
     requested: (operation) => {
       this.#requests[operation] = (this.#requests[operation] ?? 0) + 1;
     },
@@ -152,7 +149,7 @@ export class ListingCache {
   };
 
   /** @internal Runs one read. */
-  async read<T>(bucket: Bucket, target: Target, work: (view: View) => Promise<T>): Promise<T> {
+  async read<T>(bucket: Bucket, target: S3Path, work: (view: BucketView) => Promise<T>): Promise<T> {
     const view = this.#view(bucket, target, true);
     try {
       return await work(view ?? liveView(bucket));
@@ -163,7 +160,7 @@ export class ListingCache {
   }
 
   /** @internal A view that uses the listings held, and fetches none. */
-  held(bucket: Bucket, target: Target): View | undefined {
+  held(bucket: Bucket, target: S3Path): BucketView | undefined {
     return this.#view(bucket, target, false);
   }
 
@@ -177,13 +174,24 @@ export class ListingCache {
     const scope = `${bucket.name}\0${prefix}`;
     if (key !== undefined && this.#leaseKeys.get(scope) === key) return true;
     this.#table.outdateTree(bucket.name, prefix);
-    this.#leaseKeys.set(scope, key ?? PENDING);
+    this.#leaseKeys.set(scope, key ?? null);
+    this.#hasMetLease ||= key === undefined;
     return false;
   }
 
-  #view(bucket: Bucket, { key, root }: Target, fills: boolean): CachedView | undefined {
-    const isPending = (prefix: string) => this.#leaseKeys.peek(`${bucket.name}\0${prefix}`) === PENDING;
-    if (!this.#enabled || (this.#leaseKeys.size > 0 && prefixesOver(prefixOf(key)).some(isPending))) return undefined;
+  async #refresh(due: TableEntry[], signal: AbortSignal | undefined): Promise<void> {
+    for (let entry = due.pop(); entry && !signal?.aborted; entry = due.pop()) {
+      if (!this.#table.has(entry)) continue;
+      // What the entry holds stays until it expires, and the read that then finds it empty reports the fault.
+      await this.#table.refill(entry, signal).catch(() => signal?.aborted || this.#counts.failures++);
+      // A request holds the process open. Without this gap, so would the whole round.
+      await new Promise((resolve) => timers.setTimeout(resolve, 0).unref());
+    }
+  }
+
+  #view(bucket: Bucket, { key, root }: S3Path, fills: boolean): CachedView | undefined {
+    const isPending = (prefix: string) => this.#leaseKeys.peek(`${bucket.name}\0${prefix}`) === null;
+    if (!this.#enabled || (this.#hasMetLease && prefixesOver(prefixOf(key)).some(isPending))) return undefined;
     const subtrees = this.#policy.subtrees.map((relative) => root + relative);
     return new CachedView(this.#table, bucket, { ...this.#policy, subtrees, fills });
   }

@@ -1,33 +1,102 @@
 // The few questions that every operation asks of a bucket, and the rules that turn their answers into files and folders.
 // The cache answers the same questions, so results cannot depend on whether it is on.
 import type { Head } from '../bucket/answers.js';
-import type { Bucket } from '../bucket/bucket.js';
+import { type Bucket, PAGE } from '../bucket/bucket.js';
 import { type Failure, isFailure, refusal, unless } from '../bucket/failure.js';
-import { keyOf, parentOf, prefixOf, type Target } from '../bucket/keys.js';
-import { type Listing, type Scan, scan } from './listing.js';
+import { keyOf, nameOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
 
-export interface View {
+/** The children of a folder that exists. A name may be in both collections. */
+export interface FolderListing {
+  readonly files: Map<string, Head>;
+  readonly folders: Set<string>;
+  /** An empty folder with a marker exists, so emptiness does not tell. */
+  readonly isMissing?: true;
+}
+
+/** The listing of every folder that does not exist. */
+export const NO_FOLDER: FolderListing = { files: new Map(), folders: new Set(), isMissing: true };
+
+/** The outcome of one scan, which is complete for one folder or for a whole subtree. */
+export class PrefixScan {
+  readonly #listings = new Map<string, FolderListing>();
+  files = 0;
+  /** Names and folders held: the unit in which the cache's memory is bounded. */
+  size = 0;
+
+  constructor(private readonly top: string) {}
+
+  listing(prefix: string): FolderListing {
+    return this.#listings.get(prefix) ?? NO_FOLDER;
+  }
+
+  addObject(key: string, head: Head): void {
+    const { files } = this.#open(parentOf(key));
+    if (key.endsWith('/')) return;
+    files.set(nameOf(key), head);
+    this.files++;
+    this.size++;
+  }
+
+  addFolder(prefix: string): void {
+    this.#open(parentOf(keyOf(prefix))).folders.add(nameOf(keyOf(prefix)));
+    this.size++;
+  }
+
+  #open(prefix: string): FolderListing {
+    let listing = this.#listings.get(prefix);
+    if (!listing) {
+      listing = { files: new Map(), folders: new Set() };
+      this.#listings.set(prefix, listing);
+      if (prefix.length > this.top.length) this.addFolder(prefix);
+    }
+    return listing;
+  }
+}
+
+/** Gives `undefined` if there is nothing to keep: the scan was too large, or the object is gone. */
+export type Loader<V> = (signal?: AbortSignal) => Promise<V | undefined>;
+
+/** Lists `prefix`, or with `deep` all below it. Gives up, with `undefined`, once it has `limit` keys and more remain. */
+export function scanner(bucket: Bucket, prefix: string, deep = false, limit = Infinity): Loader<PrefixScan> {
+  return async (signal) => {
+    const scan = new PrefixScan(prefix);
+    let count = 0;
+    for await (const page of bucket.pages(prefix, { deep, size: Math.min(PAGE, limit + 1), signal })) {
+      count += page.objects.length + page.prefixes.length;
+      if (count > limit || (count === limit && !page.isLast)) return undefined;
+      for (const { key, ...head } of page.objects) scan.addObject(key, head);
+      for (const folder of page.prefixes) scan.addFolder(folder);
+    }
+    return scan;
+  };
+}
+
+export interface BucketView {
   file(key: string, needsMetadata?: boolean): Promise<Head | undefined>;
   hasFolder(prefix: string): Promise<boolean>;
-  list(prefix: string): Promise<Listing>;
+  list(prefix: string): Promise<FolderListing>;
   /** Makes `request` for an object, unless it is known to be absent. */
   fetch<T>(key: string, request: () => Promise<T | undefined>): Promise<T | undefined>;
 }
 
-export function liveView(bucket: Bucket): View {
+export function liveView(bucket: Bucket): BucketView {
   return {
     file: (key) => bucket.head(key),
     hasFolder: async (prefix) => (await bucket.first(prefix, 1)).length > 0,
-    list: async (prefix) => ((await scan(bucket, prefix, { deep: false, limit: Infinity })) as Scan).listing(prefix),
+    list: async (prefix) => ((await scanner(bucket, prefix)()) as PrefixScan).listing(prefix),
     fetch: (_key, request) => request(),
   };
 }
 
 export const FOLDER = 'folder';
-export type Found = Head | typeof FOLDER;
+export type FileOrFolder = Head | typeof FOLDER;
 
 /** What is at `target`. A file wins over a folder of the same name. */
-export async function lookUp(view: View, target: Target, needsMetadata = false): Promise<Found | undefined> {
+export async function lookUp(
+  view: BucketView,
+  target: S3Path,
+  needsMetadata = false,
+): Promise<FileOrFolder | undefined> {
   if (target.isRoot) return FOLDER;
   const file = await view.file(target.key, needsMetadata).catch(async (error) => {
     // Rights may begin inside a folder, and so not reach a file of its name.
@@ -38,7 +107,7 @@ export async function lookUp(view: View, target: Target, needsMetadata = false):
 }
 
 /** Like {@link lookUp}, but fails as `stat` does. */
-export async function find(view: View, target: Target, needsMetadata = false): Promise<Found> {
+export async function find(view: BucketView, target: S3Path, needsMetadata = false): Promise<FileOrFolder> {
   const found = await lookUp(view, target, needsMetadata);
   if (!found) throw await absence(view, target);
   if (found !== FOLDER && target.folderOnly) throw refusal('ENOTDIR');
@@ -46,7 +115,7 @@ export async function find(view: View, target: Target, needsMetadata = false): P
 }
 
 /** The prefixes over `target` that do not exist, nearest first. Fails with ENOTDIR if a file stands in for one. */
-export async function missingFolders(view: View, { key, root }: Target): Promise<string[]> {
+export async function missingFolders(view: BucketView, { key, root }: S3Path): Promise<string[]> {
   const missing: string[] = [];
   for (let prefix = parentOf(key); prefix.length > root.length; prefix = parentOf(keyOf(prefix))) {
     // What lies above the caller's rights is taken to be in order.
@@ -61,7 +130,7 @@ export async function missingFolders(view: View, { key, root }: Target): Promise
  * The error for a path at which nothing is. Climbing to the nearest folder that exists tells ENOENT from ENOTDIR, and
  * lets a cache learn of every other missing folder beside this one.
  */
-export async function absence(view: View, target: Target): Promise<Failure> {
+export async function absence(view: BucketView, target: S3Path): Promise<Failure> {
   await missingFolders(view, target);
   return refusal('ENOENT');
 }

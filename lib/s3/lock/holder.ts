@@ -1,5 +1,9 @@
 // One call's writes to a lock: taking it, renewing it and giving it up.
 //
+// The lock is one line of JSON, which docs/internals/s3.md describes. It is never deleted, since its token must keep
+// growing. No two writes have the same content, so an ETag never comes back and a late request never lands. If someone
+// deletes it while it is held, a second holder can enter until the first one's next renewal.
+//
 // A rival takes over only once a write has stood for `staleAfter`, and a write cannot be seen before it was sent. So
 // the lock is ours for `staleAfter` from the sending of our last confirmed write, by our own monotonic clock.
 import { ExactFsError, quote } from '../../errors/errors.js';
@@ -9,19 +13,58 @@ import { clock } from '../../io/system.js';
 import { RenewalTimer } from '../../tasks/renewal-timer.js';
 import { timers } from '../../tasks/runtime.js';
 import type { Bucket } from '../bucket/bucket.js';
-import { type Failure, isFailure } from '../bucket/failure.js';
-import { backOff, pause } from '../bucket/waiting.js';
-import { conditionOn, isRefusal, mayPass, recheck } from '../conditional/conditional-write.js';
-import type { Finding } from '../conditional/probe.js';
-import { encodeLock, type FoundLock, readLock } from './lock-object.js';
+import { readWhole, type WholeObject } from '../bucket/download.js';
+import { backOff, type Failure, isFailure, isRefusal } from '../bucket/failure.js';
+import { conditionOn, mayPass } from '../conditional/conditional-write.js';
+import { type Finding, recheck } from '../conditional/probe.js';
 
+const FORMAT = { format: 'exactfs-s3-lock', version: 1 };
 /** Shares of `staleAfter`: between renewals; for one request; until the holder is told, which leaves it time to stop. */
 const RENEW_AFTER = 0.2;
 const REQUEST_TIMEOUT = 0.25;
 const LOST_AFTER = 0.8;
 const RELEASE_TRIES = 4;
 
-export class Holder {
+export interface LockObject extends WholeObject {
+  readonly token: number;
+  /** Random, and the same for all writes of one call. */
+  readonly owner: string;
+  /** Counts the writes of that call. */
+  readonly beat: number;
+  readonly held: boolean;
+  /** The holder's own, since that is what its signal goes by. */
+  readonly staleAfter: number;
+  /** For messages only. */
+  readonly holder: string;
+}
+
+function parse(bytes: Buffer): Partial<LockObject & typeof FORMAT> {
+  try {
+    return Object(JSON.parse(bytes.toString()));
+  } catch {
+    // What is not JSON is not a lock, which the caller reports.
+    return {};
+  }
+}
+
+/** `undefined` if there is none yet. Throws if the object is not ours to replace. */
+export async function readLock(bucket: Bucket, key: string, signal?: AbortSignal): Promise<LockObject | undefined> {
+  const found = await readWhole(bucket, key, signal);
+  if (!found) return undefined;
+  const state = parse(found.bytes);
+  const path = `s3://${bucket.name}/${key}`;
+  if (state.format === FORMAT.format && state.version !== FORMAT.version) {
+    const message = `the lock ${quote(path)} is of a later format than this release knows; upgrade exactfs`;
+    throw new ExactFsError('EXACTFS_UNKNOWN_VERSION', message, { path });
+  }
+  if (state.format !== FORMAT.format || !Number.isSafeInteger(state.token) || !(Number(state.staleAfter) > 0)) {
+    const message = `${quote(path)} is not a lock, and was left untouched; give the lock a path of its own`;
+    throw new ExactFsError('EXACTFS_CORRUPT', message, { path });
+  }
+  return { ...(state as LockObject), ...found, etag: found.etag ?? '' };
+}
+
+export class S3Holder {
   token = 0;
   readonly #lost = new AbortController();
   readonly #owner = randomId();
@@ -29,7 +72,7 @@ export class Holder {
   #beat = 0;
   /** When each write since the last confirmed one was sent, by its beat. */
   readonly #sentAt = new Map<number, number>();
-  #confirmed: { readonly etag: string; readonly sentAt: number } | undefined;
+  #confirmed: { readonly etag?: string; readonly sentAt: number } = { sentAt: -Infinity };
   #renewals: RenewalTimer | undefined;
   #lossTimer: NodeJS.Timeout | undefined;
   #lastFailure: unknown;
@@ -54,11 +97,11 @@ export class Holder {
   }
 
   get #age(): number {
-    return clock.monotonic() - (this.#confirmed?.sentAt ?? Number.NEGATIVE_INFINITY);
+    return clock.monotonic() - this.#confirmed.sentAt;
   }
 
   /** Whether `found` is this call's own write. If so, it counts as confirmed. */
-  recognise(found: FoundLock | undefined): boolean {
+  recognise(found: LockObject | undefined): boolean {
     if (found?.owner !== this.#owner) return false;
     this.token = found.token;
     this.#confirm(found.beat, found.etag);
@@ -66,7 +109,7 @@ export class Holder {
   }
 
   /** One try to take the place of `found`. After a failure, only a read can tell whether it worked. */
-  take(found: FoundLock | undefined, signal?: AbortSignal): Promise<Failure | undefined> {
+  take(found: LockObject | undefined, signal?: AbortSignal): Promise<Failure | undefined> {
     // Starting at the time keeps the token growing even if the object was deleted.
     if (found?.owner !== this.#owner) this.token = found ? found.token + 1 : Math.floor(clock.wall());
     return this.#write(this.bucket, found?.etag, true, signal);
@@ -88,7 +131,7 @@ export class Holder {
     let mayHaveLanded = false;
     for (let tries = 1; tries <= RELEASE_TRIES; tries++) {
       try {
-        const failure = await this.#write(this.#urgent, this.#confirmed?.etag, false);
+        const failure = await this.#write(this.#urgent, this.#confirmed.etag, false);
         if (!failure) return undefined;
         mayHaveLanded ||= !isRefusal(failure);
         this.#lastFailure = failure;
@@ -101,7 +144,7 @@ export class Holder {
         this.#lastFailure = error;
         if (!isFailure(error)) return this.#lose('was replaced while it was held');
       }
-      await pause(backOff(tries, 20, 200));
+      await backOff(tries, 20, 200);
     }
     if (!wasSafe) this.#lose('could not be renewed in time');
     return this.#lastFailure;
@@ -113,21 +156,17 @@ export class Holder {
   }
 
   async #write(bucket: Bucket, over: string | undefined, held: boolean, signal?: AbortSignal) {
-    const { hostName, pid } = self();
-    const [beat, holder] = [++this.#beat, `pid ${pid} on ${hostName.split('/')[0]}`];
-    const bytes = encodeLock({
-      token: this.token,
-      owner: this.#owner,
-      beat,
-      held,
-      staleAfter: this.staleAfter,
-      holder,
-    });
+    const { token, staleAfter } = this;
+    const [beat, holder] = [++this.#beat, `pid ${self().pid} on ${self().hostName.split('/')[0]}`];
+    const line = `${JSON.stringify({ ...FORMAT, token, owner: this.#owner, beat, held, staleAfter, holder })}\n`;
     this.#sentAt.set(beat, clock.monotonic());
     try {
-      const put = await bucket.put(this.key, bytes, conditionOn(over, this.finding), { once: true, signal });
-      this.#confirm(beat, put.etag ?? '');
-      if (over === undefined) await recheck(this.bucket, this.key, this.finding, put.isVersioned);
+      const put = await bucket.put(this.key, Buffer.from(line), conditionOn(over, this.finding), {
+        once: true,
+        signal,
+      });
+      this.#confirm(beat, put.ETag);
+      if (over === undefined) await recheck(this.bucket, this.key, this.finding, put);
       return undefined;
     } catch (error) {
       if (isFailure(error) && (isRefusal(error) || mayPass(error))) return error;
@@ -135,7 +174,7 @@ export class Holder {
     }
   }
 
-  #confirm(beat: number, etag: string): void {
+  #confirm(beat: number, etag = ''): void {
     const sentAt = this.#sentAt.get(beat);
     if (sentAt === undefined) return;
     this.#confirmed = { etag, sentAt };
@@ -144,7 +183,7 @@ export class Holder {
 
   async #renew(): Promise<void> {
     try {
-      const failure = await this.#write(this.#urgent, this.#confirmed?.etag, true);
+      const failure = await this.#write(this.#urgent, this.#confirmed.etag, true);
       this.#lastFailure = failure;
       if (failure && !this.recognise(await readLock(this.#urgent, this.key))) {
         this.#lose('was taken over or removed while it was held');

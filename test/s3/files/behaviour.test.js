@@ -195,7 +195,7 @@ describe.each(setUps())('on $name', ({ setUp }) => {
       const calls = [jail.readFile(path), jail.writeFile(path, ''), jail.rename('cell/in', path), jail.unlink(path)];
       expect(await Promise.all(calls.map(outcome))).toEqual(Array(4).fill('EXACTFS_OUTSIDE_ROOT'));
       for (const method of ['chroot', 'createReadStream', 'createWriteStream']) {
-        expect(() => jail[method](path)).toThrow('leads out of the root');
+        expect(() => jail[method](path)).toThrow('leaves the root');
       }
     }
     expect(await keys()).toEqual(['jail/cell/in', 'jail2/other', 'secret']);
