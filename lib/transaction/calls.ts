@@ -34,6 +34,8 @@ const RULES = {
   chmod: { signal: aSignal },
 } as const;
 
+const USUAL_FLAGS = { write: parseFlag('w'), append: parseFlag('a') };
+
 function* withName<T>(given: Name, work: (name: string) => Task<T>): Task<T> {
   const name = nameText(given);
   return yield* naming(name, work(name));
@@ -57,13 +59,20 @@ export class TransactionCalls {
 
   put(call: 'write' | 'append', name: Name, data: Data, given: unknown): Operation<void> {
     const [keys, task] = this.#edit(call, name, given, (path, options) => {
-      const { writes, creates, truncates, appends, isExclusive } = parseFlag(options.flag ?? call[0]);
+      const { writes, creates, truncates, appends, isExclusive } =
+        options.flag === undefined || options.flag === null ? USUAL_FLAGS[call] : parseFlag(options.flag);
       if (!writes || !creates || !(truncates || appends || isExclusive)) {
         throw invalidArgument('flag', "'w', 'a' or 'wx', or one of their variants", options.flag);
       }
-      const content = toContent(data, options.encoding);
+      const { checkAmbig, encoding, mode } = options;
+      const content = toContent(data, encoding);
       const signal = isBytes(content) ? undefined : this.#operations.signalWith(options.signal);
-      return this.#draft.write(path, content, { ...options, signal, isExclusive }, !truncates && !isExclusive);
+      return this.#draft.write(
+        path,
+        content,
+        { checkAmbig, encoding, mode, signal, isExclusive },
+        !truncates && !isExclusive,
+      );
     });
     return [keys, consuming(data, task)];
   }
