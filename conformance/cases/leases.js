@@ -64,3 +64,11 @@ test('a large blob is streamed and swept, in a place given as a Buffer', ASYNC, 
   assert.equal((await new BlobCache('cache', { maxBytes: 1 }).sweep()).removed, 1);
   assert.deepEqual([cache.stats().hits, faults], [1, []]);
 });
+
+test("a user's empty file among the leases is never removed, and a dry run is refused", ASYNC, async (t) => {
+  const { state, cache, fetch } = open(t);
+  t.files({ data: 'one', 'state/pending/job-42': '' });
+  await state.clear();
+  assert.deepEqual([t.text('state/pending/job-42'), await fetch(), cache.stats().bypasses], ['', 'one', 1]);
+  await assert.rejects(cache.sweep({ dryRun: true }), { code: 'EXACTFS_INVALID_ARGUMENT' });
+});

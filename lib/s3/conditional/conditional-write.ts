@@ -8,7 +8,7 @@ import { type Head, type ObjectMetadata, unquoted } from '../bucket/answers.js';
 import type { PutDetails } from '../bucket/bucket.js';
 import { backOff, type Failure, hasStatus, isFailure, isRefusal, refusal } from '../bucket/failure.js';
 import type { Publish, UploadPlan } from '../bucket/upload.js';
-import { type Finding, forgetFindings, recheck } from './probe.js';
+import { forgetFindings, type ProbeResult, recheck } from './probe.js';
 
 const NAME = 'exactfs-writes';
 const VERSION = '1';
@@ -56,7 +56,7 @@ export function mayPass(failure: Failure): boolean {
   return leavesDoubt(failure) || hasStatus(failure, 408, 409, 429) || Object(failure.cause).name === 'RequestTimeout';
 }
 
-export function conditionOn(etag: string | undefined, { spell }: Finding): PutDetails {
+export function conditionOn(etag: string | undefined, { spell }: ProbeResult): PutDetails {
   return etag === undefined ? { IfNoneMatch: '*' } : { IfMatch: spell(etag) };
 }
 
@@ -107,7 +107,7 @@ async function land({ bucket, key, signal }: UploadPlan, id: string, base: Head 
 }
 
 /** The upload `to`, made to replace only `base`, or nothing if that is `undefined`. If it is beaten it fails with EEXIST. */
-export function conditionally(to: UploadPlan, base: Head | undefined, finding: Finding): UploadPlan {
+export function conditionally(to: UploadPlan, base: Head | undefined, finding: ProbeResult): UploadPlan {
   const id = randomBytes((ID_LENGTH * 3) / 4).toString('base64url');
   const Metadata = withHistory(to.details?.Metadata, id, base);
   async function publish(send: Publish): Promise<void> {

@@ -1,4 +1,4 @@
-// Finding out which conditions a bucket honours. Many servers accept a condition and then ignore it.
+// ProbeResult out which conditions a bucket honours. Many servers accept a condition and then ignore it.
 import {
   AbortMultipartUploadCommand,
   CompleteMultipartUploadCommand,
@@ -22,9 +22,9 @@ const MOST_TRIES = 3;
 export type Ability = 'create' | 'replace' | 'createInParts';
 
 /** For a condition that is taken on trust. It is called versioned, so that a version in an answer asks for no test. */
-export const UNTESTED: Finding = { isHonoured: true, isVersioned: true, spell: (etag) => etag };
+export const UNTESTED: ProbeResult = { isHonoured: true, isVersioned: true, spell: (etag) => etag };
 
-export interface Finding {
+export interface ProbeResult {
   readonly isHonoured: boolean;
   readonly isVersioned: boolean;
   /** Writes an ETag as this server wants it in `If-Match`. */
@@ -79,11 +79,11 @@ async function withMarker<T>(bucket: Bucket, key: string, use: (marker: string) 
 }
 
 /** Every PUT has the same content, so it does not matter how often the SDK sends it. */
-async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<Finding> {
+async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<ProbeResult> {
   let stored: { ETag?: string; VersionId?: string } = {};
   const put = (condition: PutDetails) =>
     tryCondition(async () => (stored = await bucket.put(marker, CONTENT, condition)));
-  async function find(): Promise<Finding['spell'] | undefined> {
+  async function find(): Promise<ProbeResult['spell'] | undefined> {
     if ((await put({ IfNoneMatch: '*' })) === 'unknown condition') return undefined;
     if (ability === 'createInParts') return (await completesDespiteMarker(bucket, marker)) ? undefined : asGiven;
     if ((await put({ IfNoneMatch: '*' })) !== 'refused') return undefined;
@@ -101,10 +101,10 @@ async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<
 }
 
 /** By client, then by bucket and ability. A probe that failed is not kept. */
-const findings = perClient(() => new Map<string, Promise<Finding>>());
+const findings = perClient(() => new Map<string, Promise<ProbeResult>>());
 
 /** What the bucket does with a condition. The first call for a client and a bucket finds out, beside `key`. */
-export function findOut(bucket: Bucket, key: string, ability: Ability, signal?: AbortSignal): Promise<Finding> {
+export function findOut(bucket: Bucket, key: string, ability: Ability, signal?: AbortSignal): Promise<ProbeResult> {
   const known = findings(bucket.client);
   const name = `${bucket.name}/${ability}`;
   if (!known.has(name)) {
@@ -116,7 +116,7 @@ export function findOut(bucket: Bucket, key: string, ability: Ability, signal?: 
     known.set(name, finding);
     finding.catch(() => known.delete(name));
   }
-  return waitFor(known.get(name) as Promise<Finding>, signal) as Promise<Finding>;
+  return waitFor(known.get(name) as Promise<ProbeResult>, signal) as Promise<ProbeResult>;
 }
 
 /** Makes the next call find out afresh, after a sign that the bucket's settings have changed. */
@@ -126,7 +126,12 @@ export function forgetFindings(bucket: Bucket): void {
 }
 
 /** Like {@link findOut}, but refuses where the condition would be ignored. */
-export async function demand(bucket: Bucket, key: string, ability: Ability, signal?: AbortSignal): Promise<Finding> {
+export async function demand(
+  bucket: Bucket,
+  key: string,
+  ability: Ability,
+  signal?: AbortSignal,
+): Promise<ProbeResult> {
   const finding = await findOut(bucket, key, ability, signal);
   if (finding.isHonoured) return finding;
   const remedy =
@@ -141,7 +146,12 @@ export async function demand(bucket: Bucket, key: string, ability: Ability, sign
 }
 
 /** Versioning turns conditions off on some servers, so a bucket that has begun to keep versions is tested again. */
-export async function recheck(bucket: Bucket, key: string, finding: Finding, answer?: object): Promise<Finding> {
+export async function recheck(
+  bucket: Bucket,
+  key: string,
+  finding: ProbeResult,
+  answer?: object,
+): Promise<ProbeResult> {
   if (!hasVersion(answer) || finding.isVersioned) return finding;
   forgetFindings(bucket);
   return demand(bucket, key, 'replace');

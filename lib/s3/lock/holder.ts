@@ -16,7 +16,7 @@ import type { Bucket } from '../bucket/bucket.js';
 import { readWhole, type WholeObject } from '../bucket/download.js';
 import { backOff, type Failure, isFailure, isRefusal } from '../bucket/failure.js';
 import { conditionOn, mayPass } from '../conditional/conditional-write.js';
-import { type Finding, recheck } from '../conditional/probe.js';
+import { type ProbeResult, recheck } from '../conditional/probe.js';
 
 const FORMAT = { format: 'exactfs-s3-lock', version: 1 };
 /** Shares of `staleAfter`: between renewals; for one request; until the holder is told, which leaves it time to stop. */
@@ -82,7 +82,7 @@ export class S3Holder {
     private readonly key: string,
     private readonly path: string,
     private readonly staleAfter: number,
-    private readonly finding: Finding,
+    private readonly finding: ProbeResult,
   ) {
     this.#urgent = bucket.urgent(staleAfter * REQUEST_TIMEOUT);
   }
