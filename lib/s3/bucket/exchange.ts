@@ -114,10 +114,12 @@ export class Exchange {
     if (signal) this.#cleanUps.push(whenAborted(signal, () => this.abort(signal.reason)));
     const retries = { name: 'retryMiddleware', step: 'finalizeRequest', priority: 'high' };
     if (once) addMiddleware(command, retries, (next) => next);
-    addMiddleware(command, { name: 'exactfsHeaders', step: 'build' }, (next) => (args) => {
-      Object.assign(args.request.headers, headers);
-      return next(args);
-    });
+    if (headers) {
+      addMiddleware(command, { name: 'exactfsHeaders', step: 'build' }, (next) => (args) => {
+        Object.assign(args.request.headers, headers);
+        return next(args);
+      });
+    }
     const innermost = { name: 'exactfsProgress', step: 'deserialize', priority: 'low' };
     addMiddleware(command, innermost, (next) => (args) => this.#watch(next, args));
     return this.wait(this.client.send(command as never, { abortSignal: this.#ended.signal }));
