@@ -30,7 +30,7 @@ interface Opened extends Inspection {
 
 export function* openStore(folder: string, flags: Flags): Task<Opened> {
   const stateDir = flags['state-dir'] as string | undefined;
-  const found = yield* inspect(storeSettings(folder, { stateDir }).state);
+  const found = yield* inspect(storeSettings(folder, { stateDir }));
   const names = [...(found.locking?.locks ?? []), ...((flags.lock as string[] | undefined) ?? [])];
   // They come from a file, so they get no more trust than its other paths.
   for (const name of names) yield* confine(storeSettings(folder, {}).root, name, false);

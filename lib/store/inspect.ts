@@ -5,7 +5,8 @@ import { hasCode, messageOf } from '../errors/errors.js';
 import type { Task } from '../tasks/task.js';
 import { readJournal } from './journal/reader.js';
 import type { Committed, Locking } from './journal/state.js';
-import type { StateFolder } from './journal/state-folder.js';
+import { findStore } from './session.js';
+import type { StoreSettings } from './settings.js';
 
 /** A commit that can be undone. */
 export interface HistoryEntry {
@@ -25,7 +26,7 @@ export interface Summary extends HistoryEntry {
 
 export interface Inspection {
   /** `undefined` if there is no store, or one of a later release. */
-  readonly format: 1 | 2 | undefined;
+  readonly format: 1 | 2 | 3 | undefined;
   readonly damaged?: string;
   readonly unfinished?: Summary & { readonly isRollback: boolean };
   /** Newest first. */
@@ -39,9 +40,9 @@ function summarize({ id, name, time, waves }: Committed): Summary {
   return { id, name, time, files: filesOf(changes), changes };
 }
 
-export function* inspect(folder: StateFolder): Task<Inspection> {
+export function* inspect(settings: StoreSettings): Task<Inspection> {
   try {
-    const { format, damage, state } = yield* readJournal(folder, true);
+    const { format, damage, state } = yield* readJournal((yield* findStore(settings)).state, true);
     // To another user, the store may be sound.
     if (hasCode(damage?.error, 'EACCES')) throw damage?.error;
     const { unfinished, history, locking } = state;
@@ -58,8 +59,8 @@ export function* inspect(folder: StateFolder): Task<Inspection> {
   }
 }
 
-export function* historyOf(folder: StateFolder): Task<HistoryEntry[]> {
-  const { damage, state } = yield* readJournal(folder, true);
+export function* historyOf(settings: StoreSettings): Task<HistoryEntry[]> {
+  const { damage, state } = yield* readJournal((yield* findStore(settings)).state, true);
   if (damage) throw damage.error;
   return state.history
     .map(summarize)

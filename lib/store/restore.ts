@@ -1,128 +1,222 @@
 // The three reasons to undo: an abort, an interrupted transaction, a rollback.
 import { dirname } from 'node:path';
 import { changesOf, filesOf } from '../draft/changes.js';
-import { ExactFsError, quote } from '../errors/errors.js';
+import { ExactFsError, markCommitted, messageOf, quote } from '../errors/errors.js';
+import { warn } from '../errors/report.js';
 import { succeeds } from '../io/call.js';
 import { randomId } from '../io/hash.js';
 import { isInside } from '../io/paths.js';
 import { lookAt } from '../paths/spelling.js';
 import { mapTasks } from '../tasks/concurrent.js';
-import { attempt, settle, type Task } from '../tasks/task.js';
-import { advisingForce } from './advice.js';
+import { attempt, settle, type Task, unwrap } from '../tasks/task.js';
 import type { Commit } from './apply/commit/commit.js';
+import { maskRemoved, unmask } from './apply/masking.js';
 import { backupNames, maintain } from './apply/sweep.js';
 import { removeTree } from './apply/transfer.js';
-import { Saved } from './apply/undo/saved.js';
-import { survey } from './apply/undo/survey.js';
-import { finish, Undo, type UndoOptions } from './apply/undo/undo.js';
-import { type Damage, problemOf } from './journal/lines.js';
+import { Findings } from './apply/undo/examine.js';
+import { type Saved, savedFolder, savedPath } from './apply/undo/saved.js';
+import { type SurveyOptions, survey } from './apply/undo/survey.js';
+import { finish, Undo } from './apply/undo/undo.js';
+import type { StorePaths, Workspace } from './apply/workspace.js';
+import { advising, type Damage, type Journal, problemOf } from './journal/lines.js';
+import { readJournal } from './journal/reader.js';
 import type { Committed, Unfinished } from './journal/state.js';
-import type { Session } from './session.js';
-import type { Recovery } from './settings.js';
+import { namesOf } from './journal/steps.js';
+import { findStore, withSession } from './session.js';
+import type { Recovery, StoreSettings, Unrestored, WaitOptions } from './settings.js';
+
+/** How a rollback or a recovery is run. */
+export interface RestoreOptions extends WaitOptions {
+  /** Go on past other programs' changes and past damage. What is displaced is saved, and what is lost is reported. */
+  force?: boolean;
+}
+
+/** How a rollback is run. */
+export interface RollbackOptions extends RestoreOptions {
+  /** Refuse, with `EXACTFS_CHANGED`, unless this is the id of the newest commit. */
+  id?: string;
+}
 
 /** What a rollback did. */
 export interface RollbackReport {
-  /** An interrupted transaction that had to be undone first. */
+  /** An interrupted transaction that was undone. Without `id`, the rollback stops after that. */
   readonly recovered?: Recovery;
   /** The commit that was undone, if there was one. */
   readonly rolledBack?: Recovery;
 }
 
-/** Ends a transaction that has not committed. With `keep`, it also shortens the history. */
-export function* abortCommit(session: Session, commit: Commit, hasTemps: boolean, keep?: number): Task<void> {
-  const { journal, state } = session;
+const ADVICE =
+  'This stops the recovery of an interrupted transaction: remove the cause, or go on with `force` ' +
+  '(exactfs recover --force), which restores what it can and keeps the rest';
+
+/** Ends a transaction that has not committed. With `keep`, it also sets the length of the history. */
+export function* abortCommit(space: Workspace, commit: Commit, hasTemps: boolean, keep?: number): Task<void> {
+  const { journal, state } = space;
   const transaction = journal.state.unfinished as Unfinished;
   // Without its locks, the journal and the files may be another transaction's by now. The next holder recovers.
-  yield* session.verifyLocks();
+  yield* space.verifyLocks();
   if (transaction.waves.some((wave) => wave.length > 0)) {
-    const undo = new Undo(session, transaction, { forward: commit.forward });
+    const undo = new Undo(space, transaction, { forward: commit.forward });
     yield* undo.run(transaction.at);
     const notes = [
-      ...(yield* undo.saved.list()).map((path) => `kept ${quote(path)}`),
-      ...undo.unrestored.map(({ path, reason }) => `left ${quote(path)}, since ${reason}`),
+      ...(yield* undo.saved.close()).map((path) => `kept ${quote(path)}`),
+      ...undo.unrestored.map(({ path, reason }) => `could not restore ${quote(path)}, since ${reason}`),
     ];
-    if (notes.length > 0)
-      process.emitWarning(`an abort met another program's changes, and ${notes.join(', ')}`, 'ExactFsWarning');
-  } else if (keep !== undefined && keep < journal.state.history.length) yield* finish(session, new Map(), keep);
+    if (notes.length > 0) warn(`an abort met another program's changes, and ${notes.join(', ')}`);
+  } else if (keep !== undefined && keep < journal.state.history.length) yield* finish(space, new Map(), keep);
   else {
     const own = hasTemps ? (yield* state.list()).filter(({ id }) => id === transaction.id) : [];
     yield* attempt(mapTasks(own, ({ path }) => removeTree(path)));
-    yield* journal.note({ is: 'end' });
+    yield* journal.dismiss(keep);
   }
 }
 
-function* describe(
-  kind: Recovery['kind'],
-  { id, name, waves }: Committed,
-  undo: Pick<Undo, 'saved' | 'unrestored'>,
-): Task<Recovery> {
+function describe(
+  { state }: StorePaths,
+  undone: Committed & Partial<Unfinished>,
+  saved: string[],
+  unrestored: Unrestored[],
+): Recovery {
+  const { id, name, waves, isRollback } = undone;
   const changes = changesOf(waves.flat());
-  const saved = yield* undo.saved.list();
-  const { folder } = undo.saved;
-  const unrestored = undo.unrestored.toSorted((a, b) => (a.path < b.path ? -1 : 1));
+  const folder = savedFolder(state, id);
   return {
-    ...{ kind, id, name, files: filesOf(changes), changes },
+    ...{ kind: isRollback ? 'rollback' : 'recovery', id, name, files: filesOf(changes), changes },
     ...(saved.length > 0 && {
       saved,
       savedIn: saved.every((path) => isInside(folder, path)) ? folder : dirname(dirname(folder)),
     }),
-    ...(unrestored.length > 0 && { unrestored }),
+    ...(unrestored.length > 0 && { unrestored: unrestored.toSorted((a, b) => (a.path < b.path ? -1 : 1)) }),
   };
 }
 
+/** What no sound record accounts for, as a transaction, and what a report says of it. */
+function lostTo({ error, doubtful }: Damage): [Committed, Unrestored[]] {
+  const paths = doubtful ? filesOf(changesOf(doubtful.waves.flat())) : [];
+  const { id = randomId().slice(-16), name, time = 0, waves = [] } = doubtful ?? {};
+  return [
+    { id, name, time, waves },
+    (paths.length > 0 ? paths : ['.']).map((path) => ({ path, reason: problemOf(error) })),
+  ];
+}
+
 /** Puts a damaged journal aside, with the backups that no sound record accounts for. The next record starts a new one. */
-function* salvage(session: Session, { error, doubtful }: Damage): Task<Pick<Undo, 'saved' | 'unrestored'>> {
-  const { journal, state } = session;
+function* salvage(space: Workspace, saved: Saved, doubtful: Committed): Task<void> {
+  const { journal, state } = space;
   const { history, unfinished } = journal.state;
-  const saved = new Saved(session, (unfinished ?? doubtful)?.id ?? randomId().slice(-16));
   const sound = backupNames(unfinished ? [...history, unfinished] : history);
-  const names = new Map(doubtful?.waves.flat().map(({ n, path }) => [state.backup(doubtful.id, n), path]));
-  yield* session.verifyLocks();
-  for (const { kind, name, path } of yield* state.list()) {
+  const names = new Map(doubtful.waves.flat().map(({ n, path }) => [state.backup(doubtful.id, n), path]));
+  yield* space.verifyLocks();
+  for (const { id, kind, name, path } of yield* state.list()) {
     if (kind === 'tmp') yield* attempt(removeTree(path));
-    else if (kind !== 'force' && !sound.has(name) && (kind === 'old' || history.length === 0))
+    else if (kind !== 'force' && !sound.has(name) && (kind === 'old' || history.length === 0)) {
+      yield* attempt(unmask(space, id, path));
       yield* saved.take(names.get(path) ?? name, path);
+    }
   }
   const stats = yield* lookAt(state.journal);
   const isCopied =
     stats?.isFile() && (yield* succeeds(['EACCES'], saved.copy('journal.damaged', state.journal, stats)));
   if (stats && !isCopied) yield* saved.take('journal.damaged', state.journal);
   yield* journal.prepare();
-  yield* session.syncFolders([state.path]);
-  const reason = problemOf(error);
-  const paths = doubtful ? filesOf(changesOf(doubtful.waves.flat())) : [];
-  return { saved, unrestored: (paths.length > 0 ? paths : ['.']).map((path) => ({ path, reason })) };
+  yield* space.syncFolders([state.path]);
 }
 
-/** Gives `undefined` if no transaction was interrupted. */
-export function* recover(session: Session, force: boolean, onRolledBack?: () => void): Task<Recovery | undefined> {
-  const { journal, settings, state } = session;
-  const { damage } = journal.journal;
-  if (damage && !force && !damage.isHistoryOnly) throw damage.error;
-  const salvaged = damage && force ? yield* salvage(session, damage) : undefined;
-  const { unfinished } = journal.state;
-  let recovery: Recovery;
-  if (unfinished) {
-    const options: UndoOptions = { force, mustFinish: force, digests: new Map() };
-    if (!force && !unfinished.isForced)
-      yield* advisingForce(survey(session, unfinished, settings.onConflict === 'save', options.digests ?? new Map()));
-    // On a full disk, its temp files are the room that the repairs need.
-    for (const { kind, path } of yield* state.list()) if (kind === 'tmp') yield* attempt(removeTree(path));
-    const undo = new Undo(session, unfinished, options);
-    undo.unrestored.push(...(salvaged?.unrestored ?? []));
-    try {
-      yield* force ? undo.run(unfinished.at) : advisingForce(undo.run(unfinished.at));
-      if (unfinished.isRollback) onRolledBack?.();
-    } finally {
-      session.publish({ name: unfinished.name, outcome: 'recover' });
+/** One call of `recover` or `rollback`. It makes the same decisions whether it acts or, without a workspace, only looks. */
+class Restoration {
+  /** Whether what was asked for has been done for good. */
+  isDone = false;
+  readonly #paths: StorePaths;
+  readonly #space: Workspace | undefined;
+  readonly #found: Journal;
+  readonly #settings: Pick<StoreSettings, 'onConflict' | 'onRecover'>;
+  readonly #force: boolean;
+
+  constructor(
+    paths: StorePaths,
+    found: Journal,
+    settings: Pick<StoreSettings, 'onConflict' | 'onRecover'>,
+    force: boolean,
+    space?: Workspace,
+  ) {
+    this.#paths = paths;
+    this.#space = space;
+    this.#found = found;
+    this.#settings = settings;
+    this.#force = force;
+  }
+
+  /** Gives `undefined` if no transaction was interrupted. `isAll` is whether the call asks for no more. */
+  *recover(isAll: boolean): Task<Recovery | undefined> {
+    const [space, force] = [this.#space, this.#force];
+    const { damage, state } = this.#found;
+    const { unfinished } = state;
+    if (damage && !force && !damage.isHistoryOnly) throw damage.error;
+    const [doubtful, lost = []] = damage && force ? lostTo(damage) : [];
+    const subject = unfinished ?? doubtful;
+    if (!subject) return undefined;
+    const findings = new Findings();
+    const options = {
+      force: force || unfinished?.isForced,
+      maySave: this.#settings.onConflict === 'save' || undefined,
+      findings,
+    };
+    const mustLook = unfinished && !(space && options.force);
+    const foreseen = mustLook && (yield* advising(this.#foresee(unfinished, options, lost), ADVICE));
+    if (!space) return foreseen || describe(this.#paths, subject, [], lost);
+    const undo = new Undo(space, subject, { force, mustFinish: force, findings });
+    if (doubtful) yield* salvage(space, undo.saved, doubtful);
+    if (unfinished) {
+      // On a full disk, its temp files are the room that the repairs need.
+      for (const { kind, path } of yield* space.state.list()) if (kind === 'tmp') yield* attempt(removeTree(path));
+      const outcome = yield* attempt(force ? undo.run(unfinished.at) : advising(undo.run(unfinished.at), ADVICE));
+      space.publish({ name: unfinished.name, outcome: 'recover' });
+      unwrap(outcome);
     }
-    recovery = yield* describe(unfinished.isRollback ? 'rollback' : 'recovery', unfinished, undo);
-  } else if (salvaged)
-    recovery = yield* describe('recovery', damage?.doubtful ?? { id: salvaged.saved.id, time: 0, waves: [] }, salvaged);
-  else return undefined;
-  yield* attempt(maintain(session));
-  yield* settle(settings.onRecover?.(recovery), 'onRecover');
-  return recovery;
+    this.isDone = isAll;
+    yield* attempt(maintain(space));
+    const recovery = describe(space, subject, yield* undo.saved.close(), [...lost, ...undo.unrestored]);
+    yield* settle(this.#settings.onRecover?.(recovery), 'onRecover');
+    return recovery;
+  }
+
+  *rollBack(id: string | undefined): Task<RollbackReport> {
+    const space = this.#space;
+    const { unfinished, history } = this.#found.state;
+    // Who rolls back after a crash means the transaction that crashed, and must not lose a good commit with it.
+    const isAll = id === undefined || (id === unfinished?.id && unfinished.isRollback === true);
+    const recovered = yield* this.recover(isAll);
+    if (recovered && isAll) return recovered.kind === 'rollback' ? { rolledBack: recovered } : { recovered };
+    const report = recovered ? { recovered } : {};
+    if (this.#found.damage && !this.#force) throw this.#found.damage.error;
+    const newest = history.at(-1);
+    if (id !== undefined && id !== newest?.id) throw notNewest(id, newest);
+    if (!newest) return report;
+    const subject = { ...newest, at: newest.waves.length, isRollback: true };
+    // Until it is recovered, the files of an interrupted transaction cannot be judged.
+    const except = space ? [] : unfinished?.waves.flat().flatMap(namesOf);
+    const findings = new Findings();
+    const foreseen = yield* this.#foresee(subject, { force: this.#force, findings, except }, []);
+    if (!space) return { ...report, rolledBack: foreseen };
+    const undo = new Undo(space, newest, { isRollback: true, force: this.#force, findings });
+    const outcome = yield* attempt(undo.run(newest.waves.length - 1));
+    space.publish({ name: newest.name, outcome: 'rollback' });
+    if (!outcome.ok && !space.journal.state.unfinished) yield* maskRemoved(space, [newest]);
+    unwrap(outcome);
+    this.isDone = true;
+    yield* attempt(maintain(space));
+    const rolledBack = describe(space, subject, yield* undo.saved.close(), undo.unrestored);
+    if (rolledBack.saved || rolledBack.unrestored) yield* settle(this.#settings.onRecover?.(rolledBack), 'onRecover');
+    return { ...report, rolledBack };
+  }
+
+  /** Throws the refusal, or gives the report that undoing `transaction` would. */
+  *#foresee(transaction: Unfinished, options: SurveyOptions, lost: readonly Unrestored[]): Task<Recovery> {
+    const { refusal, displaced, unrestored } = yield* survey(this.#paths, transaction, options);
+    if (refusal) throw refusal;
+    const saved = displaced.map((name) => savedPath(this.#paths.state, transaction.id, name));
+    return describe(this.#paths, transaction, saved, [...lost, ...unrestored]);
+  }
 }
 
 function notNewest(id: string, newest: Committed | undefined): ExactFsError {
@@ -135,32 +229,77 @@ function notNewest(id: string, newest: Committed | undefined): ExactFsError {
   );
 }
 
-/** `session` is missing where there is no store. `onDone` is called as soon as a commit has been undone for good. */
-export function* rollback(
-  session: Session | undefined,
-  force: boolean,
-  id: string | undefined,
-  onDone: () => void,
-): Task<RollbackReport> {
-  const recovered = session && (yield* recover(session, force, onDone));
-  // Finishing a rollback that was interrupted is all that was asked.
-  if (recovered?.kind === 'rollback' && (id ?? recovered.id) === recovered.id) return { rolledBack: recovered };
-  const report = recovered ? { recovered } : {};
-  if (session?.journal.journal.damage) throw session.journal.journal.damage.error;
-  const newest = session?.journal.state.history.at(-1);
-  if (id !== undefined && id !== newest?.id) throw notNewest(id, newest);
-  if (!session || !newest) return report;
-  const digests = new Map();
-  if (!force) yield* survey(session, { ...newest, at: newest.waves.length }, false, digests);
-  const undo = new Undo(session, newest, { isRollback: true, force, digests });
+/** A bare `true` must not be all that a caller hears of files that are not as they were. */
+export function warnOfLosses({ root, onRecover }: StoreSettings, ...undone: (Recovery | undefined)[]): void {
+  const [first, ...others] = undone.flatMap((each) => each?.unrestored ?? []);
+  if (!first || onRecover) return;
+  const more = others.length > 0 ? ` and ${others.length} more` : '';
+  warn(`in ${quote(root)}, ${quote(first.path)}${more} could not be restored: ${first.reason}`);
+}
+
+/** What a transaction does first. */
+export function* recoverFirst(space: Workspace): Task<void> {
+  const { journal, settings } = space;
+  warnOfLosses(settings, yield* new Restoration(space, journal.journal, settings, false, space).recover(false));
+}
+
+/** What a rollback would report or throw. It takes no lock, so it takes a running transaction for an interrupted one. */
+export function* foreseeRollback(settings: StoreSettings, { force, id }: RollbackOptions = {}): Task<RollbackReport> {
+  const paths = yield* findStore(settings);
+  return yield* new Restoration(paths, yield* readJournal(paths.state, true), settings, force === true).rollBack(id);
+}
+
+/** Runs `work` under the locks. `afterwards` makes the error for a failure that comes when its work is done. */
+function* restoring<T>(
+  settings: StoreSettings,
+  options: RestoreOptions & { dryRun?: boolean },
+  work: (restoration: Restoration) => Task<T>,
+  afterwards: (cause: unknown) => unknown,
+): Task<T> {
+  const { timeout, signal, force, dryRun } = options;
+  let restoration: Restoration | undefined;
+  // Taking the lease would tell caches of a change.
+  const holding = dryRun ? { ...settings, lease: undefined } : settings;
   try {
-    yield* undo.run(newest.waves.length - 1);
-    onDone();
-  } finally {
-    session.publish({ name: newest.name, outcome: 'rollback' });
+    return yield* withSession(holding, { timeout, signal, dryRun, isWhole: true }, (space) => {
+      restoration = new Restoration(space, space.journal.journal, settings, force === true, dryRun ? undefined : space);
+      return work(restoration);
+    });
+  } catch (error) {
+    throw restoration?.isDone ? markCommitted(afterwards(error)) : error;
   }
-  yield* attempt(maintain(session));
-  const rolledBack = yield* describe('rollback', newest, undo);
-  if (rolledBack.saved || rolledBack.unrestored) yield* settle(session.settings.onRecover?.(rolledBack), 'onRecover');
-  return { ...report, rolledBack };
+}
+
+export function* recover(
+  settings: StoreSettings,
+  options: RestoreOptions & { dryRun?: boolean },
+): Task<Recovery | undefined> {
+  // With nothing to undo, there is no reason to lock or to create anything.
+  const { state, damage } = yield* readJournal((yield* findStore(settings)).state, true);
+  if (!state.unfinished && !(damage && (options.force === true || !damage.isHistoryOnly))) return undefined;
+  return yield* restoring(
+    settings,
+    options,
+    (restoration) => restoration.recover(true),
+    (error) => error,
+  );
+}
+
+export function* rollback(
+  settings: StoreSettings,
+  options: RollbackOptions & { dryRun?: boolean },
+): Task<RollbackReport> {
+  if (!(yield* lookAt(settings.state.path))) {
+    if (options.id !== undefined) throw notNewest(options.id, undefined);
+    return {};
+  }
+  return yield* restoring(
+    settings,
+    options,
+    (restoration) => restoration.rollBack(options.id),
+    (cause) => {
+      const message = `the rollback is done, and another try would undo one more commit; but afterwards: ${messageOf(cause)}`;
+      return new ExactFsError('EXACTFS_AFTER_COMMIT', message, { path: settings.root, cause, errors: [cause] });
+    },
+  );
 }

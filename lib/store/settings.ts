@@ -2,19 +2,26 @@ import { resolve, sep } from 'node:path';
 import { checkXattrs } from '../atomic/xattrs.js';
 import type { Change } from '../draft/changes.js';
 import { checkFunction, invalidArgument } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { aDuration, anInteger, aSignal, checkOptions, type OptionRules, oneOf } from '../errors/options.js';
 import { checkFsync, type FsyncMode } from '../io/folders.js';
 import { absolute, isInside, type PathLike, toPath } from '../io/paths.js';
 import { host } from '../io/system.js';
 import { checkLockOptions, type LockOptions } from '../lock/lock.js';
 import { checkName } from '../paths/inside.js';
-import type { Unrestored } from './apply/undo/undo.js';
 import { StateFolder } from './journal/state-folder.js';
 
 /** How long one call waits for the store. */
 export type WaitOptions = Pick<LockOptions, 'timeout' | 'signal'>;
 
-export const WAIT_OPTIONS: OptionNames<WaitOptions> = { timeout: true, signal: true };
+export const WAIT_OPTIONS: OptionRules<WaitOptions> = { timeout: aDuration, signal: aSignal };
+
+/** Something that could not be put back as it was. */
+export interface Unrestored {
+  /** Relative to the root. */
+  readonly path: string;
+  /** The cause, in words. */
+  readonly reason: string;
+}
 
 /** A transaction that was undone. */
 export interface Recovery {
@@ -32,7 +39,7 @@ export interface Recovery {
   readonly saved?: readonly string[];
   /** The folder that holds `saved`. It stays until you remove it. */
   readonly savedIn?: string;
-  /** What could not be put back, if anything. Its backup, where there is one, is among `saved`. */
+  /** What is not as it was, if anything. A backup that could not be put back is among `saved`. */
   readonly unrestored?: readonly Unrestored[];
 }
 
@@ -48,7 +55,7 @@ export interface FileStoreOptions extends Omit<LockOptions, 'signal'> {
   stateDir?: PathLike;
   /** A `LeaseState`, held during every transaction, rollback and recovery. The Sync forms of those then refuse. */
   lease?: { withLease<T>(fn: () => Promise<T>): Promise<T> };
-  /** How many commits are kept to be rolled back. Each commit of this object drops the older ones. Default: 1. */
+  /** How many commits are kept to be rolled back. Default: the number that a writer last gave, and at least 1. */
   history?: number;
   /**
    * With `false`, every transaction commits by itself, also one that starts in the async context of another. Choose it
@@ -68,9 +75,17 @@ export interface FileStoreOptions extends Omit<LockOptions, 'signal'> {
   onRecover?: (recovery: Recovery) => unknown;
 }
 
-const STORE_OPTIONS: OptionNames<FileStoreOptions> = {
+const STORE_OPTIONS: OptionRules<FileStoreOptions> = {
   ...{ locks: true, protocol: true, staleAfter: true, timeout: true, fsync: true, checkAmbig: true, stateDir: true },
-  ...{ lease: true, history: true, onConflict: true, xattrs: true, keepTimes: true, onRecover: true, join: true },
+  ...{
+    lease: true,
+    history: anInteger(0),
+    onConflict: oneOf('refuse', 'save'),
+    xattrs: true,
+    keepTimes: true,
+    onRecover: true,
+    join: true,
+  },
 };
 
 export interface StoreSettings extends Omit<FileStoreOptions, 'stateDir'> {
@@ -87,12 +102,7 @@ export function storeSettings(given: PathLike, options: FileStoreOptions): Store
   if (isInside(resolve(stateDir), resolve(root)))
     throw invalidArgument('stateDir', 'a folder that does not hold the root', stateDir);
   checkLockOptions(options);
-  warnOfUnknownOptions('new FileStore', options, STORE_OPTIONS);
-  const { history = 1, onConflict = 'refuse' } = options;
-  if (!Number.isSafeInteger(history) || history < 0)
-    throw invalidArgument('history', 'a whole number, 0 or more', history);
-  if (onConflict !== 'refuse' && onConflict !== 'save')
-    throw invalidArgument('onConflict', "'refuse' or 'save'", onConflict);
+  checkOptions('new FileStore', options, STORE_OPTIONS);
   if (options.xattrs && host.platform !== 'win32') checkXattrs();
   if (options.lease) checkFunction('lease.withLease', options.lease.withLease);
   if (options.onRecover) checkFunction('onRecover', options.onRecover);

@@ -1,23 +1,24 @@
 // The life of a transaction: lock, recover, run, commit or abort, release, call back.
 
 import { type Edit, editsOf } from '../draft/edits.js';
-import { checkFunction, ExactFsError, hasCode, invalidArgument, messageOf, quote } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkFunction, ExactFsError, hasCode, messageOf, quote } from '../errors/errors.js';
+import { checkOptions, type OptionRules, rule } from '../errors/options.js';
 import { randomId } from '../io/hash.js';
 import { realPath } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { channel } from '../stat/channels.js';
-import { attempt, runAsync, runSync, settle, type Task } from '../tasks/task.js';
+import { attempt, runAsync, runSync, type Task } from '../tasks/task.js';
 import { begin, type Ending, report, runBody } from '../transaction/lifecycle.js';
 import { join, openScopes, type Scope, type TransactionBody } from '../transaction/nesting.js';
 import type { Operations } from '../transaction/operations.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { Commit } from './apply/commit/commit.js';
 import { maintain } from './apply/sweep.js';
+import type { Workspace } from './apply/workspace.js';
 import { DiskBase } from './disk-base.js';
 import type { Step } from './journal/steps.js';
-import { abortCommit, recover } from './restore.js';
-import { type Session, withSession } from './session.js';
+import { abortCommit, recoverFirst } from './restore.js';
+import { withSession } from './session.js';
 import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from './settings.js';
 
 const LONGEST_NAME = 1000;
@@ -32,20 +33,17 @@ export interface TransactionOptions extends WaitOptions {
   join?: boolean;
 }
 
-const TRANSACTION_OPTIONS: OptionNames<TransactionOptions> = { ...WAIT_OPTIONS, name: true, dryRun: true, join: true };
+const aName = rule(
+  `a string of at most ${LONGEST_NAME} characters`,
+  (name) => typeof name === 'string' && name.length <= LONGEST_NAME,
+);
+const TRANSACTION_OPTIONS: OptionRules<TransactionOptions> = { ...WAIT_OPTIONS, name: aName, dryRun: true, join: true };
 
 /** The store of each transaction. */
 const stores = new WeakMap<Transaction, StoreSettings>();
 
-/** It outlives a failure to release the locks. */
-type Progress<T> = { state: Ending<T> };
-
-function* keepState<T>(progress: Progress<T>, task: Task<Ending<T>>): Task<void> {
-  progress.state = yield* task;
-}
-
 function publishCommit(
-  session: Session,
+  space: Workspace,
   name: string | undefined,
   edits: readonly Edit[],
   steps: readonly Step[],
@@ -53,21 +51,21 @@ function publishCommit(
   if (!channel('exactfs:transaction').hasSubscribers) return;
   const files = new Map<string, string | undefined>();
   for (const step of steps) {
-    if (step.do === 'move') files.set(session.pathOf(step.from), undefined);
-    if (step.do !== 'chmod') files.set(session.pathOf(step.path), step.do === 'write' ? step.new?.sha256 : undefined);
+    if (step.do === 'move') files.set(space.pathOf(step.from), undefined);
+    if (step.do !== 'chmod') files.set(space.pathOf(step.path), step.do === 'write' ? step.new?.sha256 : undefined);
   }
   // A folder or a symlink stands for files that no list could name.
   const isListed = edits.every(({ node, do: what }) => node.kind === 'file' || what === 'mkdir' || what === 'enter');
-  session.publish({ name, outcome: 'commit', files: isListed ? files : undefined });
+  space.publish({ name, outcome: 'commit', files: isListed ? files : undefined });
 }
 
-function abortFailed(session: Session, error: unknown, second: unknown): unknown {
+function abortFailed(space: Workspace, error: unknown, second: unknown): unknown {
   if (hasCode(error, 'EXACTFS_LOCK_LOST')) return error;
   const message =
     `the transaction failed (${messageOf(error)}), and so did undoing it (${messageOf(second)}). What is needed to ` +
-    `finish is kept in ${quote(session.state.path)}: remove the cause, then call recover() or run a transaction`;
+    `finish is kept in ${quote(space.state.path)}: remove the cause, then call recover() or run a transaction`;
   return new ExactFsError('EXACTFS_ABORT_FAILED', message, {
-    path: session.root,
+    path: space.root,
     cause: error,
     errors: [error, second],
   });
@@ -78,21 +76,22 @@ function* backUp(commit: Commit, names: readonly string[], operations: Operation
 }
 
 function* runLocked<T>(
-  session: Session,
+  space: Workspace,
   outer: readonly Scope[],
   body: TransactionBody<T>,
   { name, signal, dryRun = false }: TransactionOptions,
 ): Task<Ending<T>> {
-  const { settings, journal } = session;
-  yield* recover(session, false);
+  const { settings, journal } = space;
+  yield* recoverFirst(space);
   const id = randomId().slice(-16);
   const { locks, protocol, staleAfter, lease, history } = settings;
   const locking = { locks, protocol, staleAfter, leased: lease && (true as const) };
-  yield* session.verifyLocksIfDue();
-  yield* journal.note({ is: 'begin', id, name, time: Math.max(0, Math.floor(clock.wall())), locking });
+  yield* space.verifyLocksIfDue();
+  const home = JSON.stringify(space.home) === JSON.stringify(journal.state.home) ? undefined : space.home;
+  yield* journal.begin({ is: 'begin', id, name, time: Math.max(0, Math.floor(clock.wall())), locking, home }, dryRun);
 
-  const base = new DiskBase(session, id);
-  const commit = new Commit(session, id);
+  const base = new DiskBase(space, id);
+  const commit = new Commit(space, id);
   const host = { checkAmbig: settings.checkAmbig ?? false, backUp: backUp.bind(null, commit) };
   const scope = begin(base, host, { outer, isDryRun: dryRun, signal });
   const { tr, draft, operations } = scope;
@@ -102,24 +101,24 @@ function* runLocked<T>(
     const value = yield* runBody(scope, body);
     signal?.throwIfAborted();
     const edits = dryRun ? undefined : editsOf(draft.overlay.top, id);
-    const steps = edits ? yield* commit.run(edits, history ?? 1, base.hasTemps) : [];
+    const steps = edits ? yield* commit.run(edits, base.hasTemps) : [];
     // With nothing to undo, it takes no place in the history.
-    if (steps.length === 0) yield* abortCommit(session, commit, base.hasTemps, edits && history);
+    if (steps.length === 0) yield* abortCommit(space, commit, base.hasTemps, edits && history);
     if (edits) {
       operations.ending = 'committed';
-      publishCommit(session, name, edits.edits, steps);
-    } else session.publish({ name, outcome: 'abort' });
+      publishCommit(space, name, edits.edits, steps);
+    } else space.publish({ name, outcome: 'abort' });
     state = { is: dryRun ? 'tried' : 'committed', tr, value };
   } catch (error) {
     operations.ending = 'aborted';
     yield* operations.close();
-    const undone = yield* attempt(abortCommit(session, commit, true));
-    session.publish({ name, outcome: 'abort' });
-    if (!undone.ok) return { is: 'aborted', tr, error: abortFailed(session, error, undone.error) };
+    const undone = yield* attempt(abortCommit(space, commit, true));
+    space.publish({ name, outcome: 'abort' });
+    if (!undone.ok) return { is: 'aborted', tr, error: abortFailed(space, error, undone.error) };
     state = { is: 'aborted', tr, error };
   }
   // The journal is good as it is, and the next transaction tries again.
-  yield* attempt(maintain(session));
+  if (!dryRun) yield* attempt(maintain(space));
   return state;
 }
 
@@ -156,57 +155,50 @@ function joinTo<T>(
   scope: Scope,
   settings: StoreSettings,
   body: TransactionBody<T>,
-  options: TransactionOptions,
+  given?: TransactionOptions,
 ): Task<T> {
   return join(scope, body, () => {
+    const options = checkOptions('store.transaction', given, TRANSACTION_OPTIONS);
     checkJoinable(scope, settings, options);
     options.signal?.throwIfAborted();
   });
-}
-
-function scopeToJoin(settings: StoreSettings, options: TransactionOptions): Scope | undefined {
-  warnOfUnknownOptions('store.transaction', options, TRANSACTION_OPTIONS);
-  return enclosingScope(settings, options?.join);
 }
 
 function* transacting<T>(
   settings: StoreSettings,
   outer: readonly Scope[],
   body: TransactionBody<T>,
-  options: TransactionOptions,
+  given?: TransactionOptions,
 ): Task<T> {
   checkFunction('the body of a transaction', body);
-  const { name } = options;
-  if (name !== undefined && (typeof name !== 'string' || name.length > LONGEST_NAME)) {
-    throw invalidArgument('name', `a string of at most ${LONGEST_NAME} characters`, name);
-  }
-  const progress: Progress<T> = { state: { is: 'not begun' } };
-  let held: Session | undefined;
-  const work = (session: Session): Task<void> => {
-    held = session;
-    return keepState(progress, runLocked(session, outer, body, options));
-  };
-  const released = yield* attempt(withSession(settings, options, false, work));
-  yield* settle(held?.background);
-  return yield* report(settings.root, progress.state, released);
+  const options = checkOptions('store.transaction', given, TRANSACTION_OPTIONS);
+  const progress: { ending: Ending<T> } = { ending: { is: 'not begun' } };
+  const { timeout, signal, dryRun } = options;
+  const released = yield* attempt(
+    withSession(settings, { timeout, signal, dryRun }, (space) =>
+      keepEnding(progress, runLocked(space, outer, body, options)),
+    ),
+  );
+  return yield* report(settings.root, progress.ending, released);
+}
+
+/** So that it outlives a failure to release the locks. */
+function* keepEnding<T>(progress: { ending: Ending<T> }, task: Task<Ending<T>>): Task<void> {
+  progress.ending = yield* task;
 }
 
 export function transact<T>(
   settings: StoreSettings,
   body: TransactionBody<T>,
-  options: TransactionOptions = {},
+  options?: TransactionOptions,
 ): Promise<T> {
-  const scope = scopeToJoin(settings, options);
+  const scope = enclosingScope(settings, options?.join);
   return scope
     ? scope.operations.start([], joinTo(scope, settings, body, options), true)
     : runAsync(transacting(settings, openScopes(), body, options));
 }
 
-export function transactSync<T>(
-  settings: StoreSettings,
-  body: TransactionBody<T>,
-  options: TransactionOptions = {},
-): T {
-  const scope = scopeToJoin(settings, options);
+export function transactSync<T>(settings: StoreSettings, body: TransactionBody<T>, options?: TransactionOptions): T {
+  const scope = enclosingScope(settings, options?.join);
   return runSync(scope ? joinTo(scope, settings, body, options) : transacting(settings, openScopes(), body, options));
 }

@@ -1,4 +1,5 @@
 // What this thread knows of the files that it has committed itself, so that it need not read or sync them again.
+import type { BigIntStats } from 'node:fs';
 import type { BaseStats } from '../draft/base.js';
 import { ABSENT, tolerate } from '../io/call.js';
 import { digestOf } from '../io/compare.js';
@@ -17,6 +18,8 @@ export interface KnownVersion {
   /** Of the whole file, if all of it was written. */
   readonly digest: string | undefined;
   readonly isDurable: boolean;
+  /** When it was committed, by this host's clock. */
+  readonly time: number;
 }
 
 const known = perProcess(() => new BoundedMap<string, KnownVersion>(MOST_REMEMBERED));
@@ -33,6 +36,15 @@ export function rememberVersion(path: string, version: KnownVersion): void {
 export function knownVersion(path: string, stats: BaseStats): KnownVersion | undefined {
   const version = known().peek(path);
   return version?.stamp === stampOf(stats) ? version : undefined;
+}
+
+/**
+ * The hash that a file got from us, if nothing shows a later write. A write sets both times alike, and setting the
+ * mtime back moves the ctime on. A wrong answer would make a rollback ask first, and no more.
+ */
+export function untouchedDigest(path: string, stats: BigIntStats): string | undefined {
+  const version = knownVersion(path, stats);
+  return version && stats.mtimeNs < stats.ctimeNs && stats.ctimeMs <= version.time ? version.digest : undefined;
 }
 
 /** A small file needs no large buffer. */

@@ -153,7 +153,7 @@ describe.each(modes)('$name', ({ call }) => {
 
   test('a journal from a later release is left alone, even with force', async () => {
     const { root, store, journal } = interrupted();
-    edit(journal, (text) => text.replace('journal 2', 'journal 3'));
+    edit(journal, (text) => text.replace('journal 3', 'journal 4'));
     const state = tree(join(root, '.exactfs'));
     await expect(call(store, 'recover', { force: true })).rejects.toMatchObject({ code: 'EXACTFS_UNKNOWN_VERSION' });
     expect([tree(root), tree(join(root, '.exactfs'))]).toEqual([AFTER, state]);

@@ -116,7 +116,11 @@ describe.each(modes)('$name', ({ sync, call }) => {
         report = found;
       };
       await call(new FileStore(root, { onConflict: 'save', onRecover }), method, { force: method === 'rollback' });
-      expect([tree(root), report.saved, report.unrestored]).toEqual([files, [join(report.savedIn, 'd')], undefined]);
+      expect([tree(root), report.saved, report.unrestored]).toEqual([
+        files,
+        [join(report.savedIn, 'd.saved')],
+        undefined,
+      ]);
       expect(fs.lstatSync(report.saved[0])[is]()).toBe(true);
       checkOutside();
     });

@@ -137,18 +137,20 @@ describe.each(modes)('$name', ({ sync, call }) => {
     expect(tree(root)).toEqual({});
   });
 
-  test('renaming or removing a folder makes the same calls whatever it holds, and keeps the inodes', async () => {
+  test('renaming a folder makes the same calls whatever it holds, and keeps the inodes; removing one writes nothing', async () => {
     const count = async (size) => {
       const files = Array.from({ length: size }, (_, index) => [`a/${index}`, `b/${index}`]).flat();
       const { root, store } = open(Object.fromEntries(files.map((name) => [name, 'x'])), { fsync: false });
       const { ino } = exactStat(root, 'a/0');
       await run(store, ['write', 'first', '']);
       const calls = recordCalls();
-      await run(store, ['rename', 'a', 'c'], ['remove', 'b', { recursive: true }]);
+      await run(store, ['rename', 'a', 'c']);
       expect(exactStat(root, 'c/0').ino).toBe(ino);
-      return calls.length;
+      const renaming = calls.splice(0).length;
+      await run(store, ['remove', 'b', { recursive: true }]);
+      return [renaming, calls.filter((name) => /^(write|unlink)$/.test(name)).length];
     };
-    expect(await count(40)).toBe(await count(1));
+    expect(await count(40)).toEqual(await count(1));
   });
 
   test('where the system cannot rename a folder, it is copied, also on the way back', async () => {

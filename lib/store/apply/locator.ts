@@ -6,6 +6,7 @@ import type { Task } from '../../tasks/task.js';
 import type { Unfinished } from '../journal/state.js';
 import type { StateFolder } from '../journal/state-folder.js';
 import type { Step, Version } from '../journal/steps.js';
+import { pathInside } from './masking.js';
 
 export interface Location {
   /** Missing if nothing had the name. */
@@ -58,8 +59,8 @@ export class Locator {
       const livePath = pathOf(this.#root, name);
       if (isLeaving) {
         known = { ...known, isMoving: true };
-        const held = pathOf(this.#folder.backup(id, step.n), rest.slice(1));
-        if (step.do === 'remove' && (index < at || (yield* lookAt(held)))) return { ...known, path: held };
+        const held = step.do === 'remove' && (yield* pathInside(this.#folder.backup(id, step.n), rest.slice(1), id));
+        if (held && (index < at || (yield* lookAt(held)))) return { ...known, path: held };
         if (step.do === 'move' && (index < at || !(yield* lookAt(livePath)))) name = step.path + rest;
       } else if (step.do === 'append' && rest === '') known = { size: step.size, ...known };
       else if (step.do === 'write' && step.old && rest === '') {

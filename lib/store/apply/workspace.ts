@@ -1,73 +1,97 @@
 // A store whose locks are held: what commits and undoing share.
+
 import { dirname } from 'node:path';
-import type { BaseStats } from '../../draft/base.js';
 import { NO_FOLDER_SYNC } from '../../io/abilities.js';
 import { call, tolerate } from '../../io/call.js';
 import { type Directly, widthFor } from '../../io/direct-calls.js';
 import { close, open } from '../../io/files.js';
-import { type FsyncMode, syncFile } from '../../io/folders.js';
+import { syncFile } from '../../io/folders.js';
 import { child, isInside } from '../../io/paths.js';
 import { clock, host } from '../../io/system.js';
 import type { HeldLock } from '../../lock/lock.js';
 import { pathOf } from '../../paths/names.js';
 import { NOTHING_THERE } from '../../paths/spelling.js';
 import { type Times, wholeSeconds } from '../../stat/ambiguity.js';
+import { channel, type TransactionEvent } from '../../stat/channels.js';
 import { addTombstone } from '../../stat/tombstones.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { inSyncTask, runAsync, type Task, withCleanUp } from '../../tasks/task.js';
-import type { Removal } from '../journal/state.js';
+import type { Home, Removal } from '../journal/state.js';
 import type { StateFolder } from '../journal/state-folder.js';
+import { namesOf, type Wave } from '../journal/steps.js';
 import type { JournalWriter } from '../journal/writer.js';
+import type { StoreSettings } from '../settings.js';
 import { digestAt, SMALL_FILE } from '../versions.js';
 
 /** Well under the shortest time in which a heartbeat lock can go stale. */
 const VERIFY_EVERY = 500;
 
-export interface WorkspaceSettings {
-  readonly state: StateFolder;
-  readonly fsync: FsyncMode;
-  readonly xattrs?: boolean;
-  readonly keepTimes?: boolean;
-}
-
-export class Workspace {
+/** Where a store's files are. Looking at them needs no more. */
+export class StorePaths {
+  readonly home: Home;
   /** Without symlinks. */
   readonly root: string;
   /** The names in the root that belong to the store: its state folder and its locks. */
   readonly reserved: readonly string[];
+  /** This checkout's own. */
   readonly state: StateFolder;
-  readonly journal: JournalWriter;
-  readonly settings: WorkspaceSettings;
   readonly directly: Directly;
   /** How many tasks of quick calls to run side by side. */
   readonly quickWidth: number | undefined;
-  /** Work that needs no lock. The call that took the locks waits for it after it has released them. */
+
+  constructor(home: Home, reserved: readonly string[], state: StateFolder, directly: Directly) {
+    this.home = home;
+    this.root = home.root;
+    this.reserved = reserved;
+    this.state = state;
+    this.directly = directly;
+    this.quickWidth = widthFor(directly);
+  }
+
+  pathOf(name: string): string {
+    return pathOf(this.root, name);
+  }
+
+  /** The hash of a file. A small one is most likely in memory, and is read on the spot. */
+  *digestOf(path: string, stats: { readonly size: bigint } | undefined): Task<string | undefined> {
+    const isSmall = stats && stats.size <= SMALL_FILE;
+    // Out of descriptors, only a call through the thread pool can wait for one.
+    const digest = isSmall && (yield* tolerate(['EMFILE', 'ENFILE'], this.directly(digestAt(path, stats.size))));
+    return digest || (yield* digestAt(path, stats?.size));
+  }
+}
+
+export class Workspace extends StorePaths {
+  readonly journal: JournalWriter;
+  /** As the store was opened. Their `state` may be shared with other checkouts. */
+  readonly settings: StoreSettings;
+  /** Work that needs no lock. The session waits for it after it has released them. */
   background: Promise<void> | undefined;
   /** Whether files are synced. Folders are synced only with `fsync: true`. */
   readonly syncsFiles: boolean;
   readonly #locks: readonly HeldLock[];
   #verified = clock.monotonic();
 
-  constructor(
-    settings: WorkspaceSettings,
-    locks: HeldLock[],
-    journal: JournalWriter,
-    root: string,
-    reserved: string[],
-  ) {
-    this.root = root;
-    this.reserved = reserved;
-    this.state = settings.state;
+  constructor(paths: StorePaths, settings: StoreSettings, locks: readonly HeldLock[], journal: JournalWriter) {
+    super(paths.home, paths.reserved, paths.state, paths.directly);
     this.journal = journal;
     this.settings = settings;
-    this.directly = journal.directly;
-    this.quickWidth = widthFor(journal.directly);
     this.syncsFiles = settings.fsync !== false;
     this.#locks = locks;
   }
 
-  pathOf(name: string): string {
-    return pathOf(this.root, name);
+  /** Tells the diagnostics channel, and with it this thread's caches. */
+  publish(event: Omit<TransactionEvent, 'root'>): void {
+    channel('exactfs:transaction').publish({ root: this.root, ...event });
+  }
+
+  /** The folders whose entries a wave changes, or its undoing. */
+  foldersOf(wave: Wave): string[] {
+    return wave.flatMap((step) => {
+      if (step.do === 'append' || step.do === 'chmod') return [];
+      const folders = namesOf(step).map((name) => dirname(this.pathOf(name)));
+      return step.do === 'remove' ? [...folders, this.state.path] : folders;
+    });
   }
 
   /** Where step `n` makes what is to be renamed to `path`, if that must be in the same folder. Recovery can work it out. */
@@ -84,12 +108,6 @@ export class Workspace {
   /** Out of descriptors, only a call through the thread pool can wait for one. */
   *#open(path: string): Task<number> {
     return (yield* tolerate(['EMFILE', 'ENFILE'], this.directly(open(path, 'r')))) ?? (yield* open(path, 'r'));
-  }
-
-  /** The hash of a file that the transaction has read, and that is therefore in memory if it is small. */
-  digestAgain(path: string, stats: BaseStats | undefined): Task<string | undefined> {
-    const hashing = digestAt(path, stats?.size);
-    return stats && stats.size <= SMALL_FILE ? this.directly(hashing) : hashing;
   }
 
   *verifyLocks(): Task<void> {

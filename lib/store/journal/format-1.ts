@@ -1,4 +1,4 @@
-// Reads what format 1 left, as the state that format 2 would have. Its backups keep their names.
+// Reads what format 1 left, as the state that a later format would have. Its backups keep their names.
 //
 // A record's checksum covers its byte offset, a space and its JSON. A header is followed by records of `before` entries
 // (`kept` as `absent`, `backup` or `prefix`) and `folders`; the commit's record also has `after`.
@@ -122,7 +122,7 @@ function* readUnfinished(
 /** `bytes` are those of `journal`, if there is one, and `generation` the fields of that file. */
 export function* readFormat1(folder: StateFolder, bytes: Buffer | undefined, generation: Fields): Task<Journal> {
   // Format 1 has no serials, so each of its steps starts a new epoch.
-  const blank = blankJournal(`${generation.epoch} ${generation.count} ${bytes && sha256(bytes)}`);
+  const blank = blankJournal(1, `${generation.epoch} ${generation.count} ${bytes && sha256(bytes)}`);
   const locking = isLocking(generation.locking) ? (generation.locking as Locking) : undefined;
   const removed = isRemovals(generation.removed) ? (generation.removed as Removal[]) : [];
   let state: State = { ...blank.state, removed, locking };

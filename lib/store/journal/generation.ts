@@ -11,7 +11,7 @@ import { clock, flags } from '../../io/system.js';
 import { setMtime } from '../../stat/ambiguity.js';
 import { together } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
-import { CHECKSUM, isZeros, type Journal, parseFields, UNREADABLE, unknownVersion } from './lines.js';
+import { CHECKSUM, FORMAT, isZeros, type Journal, parseFields, UNREADABLE, unknownVersion } from './lines.js';
 import type { StateFolder } from './state-folder.js';
 import type { Fields } from './steps.js';
 
@@ -29,7 +29,7 @@ export function openOwn(path: string): Task<number | undefined> {
 
 function fieldsOf(bytes: Buffer | undefined, path: string): Fields {
   const fields = parseFields(bytes?.toString() ?? '');
-  if (Number(fields.version) > 2) throw unknownVersion(path, fields.version);
+  if (Number(fields.version) > FORMAT) throw unknownVersion(path, fields.version);
   return fields;
 }
 
@@ -42,7 +42,7 @@ function* readStart(fd: number, length: number): Task<Buffer> {
   return bytes.subarray(0, yield* call('read', fd, bytes, 0));
 }
 
-/** Text that differs after every step, in either format. It is read, since a network filesystem caches stats. */
+/** Text that differs after every step, in any format. It is read, since a network filesystem caches stats. */
 export function* readMark(path: string): Task<string> {
   const reading = withFile(path, READ, (fd) => readStart(fd, SHORTEST));
   const bytes = yield* tolerate(ABSENT, reading);
@@ -85,7 +85,7 @@ export class Generation {
   /** `journal` is synced. Size and mtime both move on, so that a reader of whole seconds sees it on any filesystem. */
   *advance({ state, end }: Journal, head: string): Task<void> {
     const size = this.#size >= SHORTEST && this.#size < LONGEST ? this.#size + 1 : SHORTEST;
-    const text = JSON.stringify({ version: 2, serial: state.serial, head: head.slice(0, CHECKSUM), synced: end });
+    const text = JSON.stringify({ version: FORMAT, serial: state.serial, head: head.slice(0, CHECKSUM), synced: end });
     const bytes = Buffer.from(`${text.padEnd(size - 1)}\n`);
     const now = BigInt(Math.floor(clock.wall() / 1000)) * SECOND;
     const mtimeNs = this.#mtimeNs + SECOND > now ? this.#mtimeNs + SECOND : now;

@@ -1,10 +1,15 @@
 // The journal's bytes: a first line, records with checksums, and then zeros, which are room for more records.
-import { ExactFsError, messageOf, quote } from '../../errors/errors.js';
+
+import { ExactFsError, hasCode, messageOf, quote, reword } from '../../errors/errors.js';
+import { NO_SPACE } from '../../io/abilities.js';
 import { sha256 } from '../../io/hash.js';
-import { after, emptyState, isRecord, type JournalRecord, type State } from './state.js';
+import type { Task } from '../../tasks/task.js';
+import { after, emptyState, isRecord, type JournalRecord, type State, withoutTransactions } from './state.js';
 import type { Fields } from './steps.js';
 
-export const MAGIC = 'exactfs journal 2\n';
+/** The format that is written. Format 2 has the same layout, and fewer fields in its records. */
+export const FORMAT = 3;
+export const MAGIC: string = `exactfs journal ${FORMAT}\n`;
 /** Some 800,000 files. */
 export const LARGEST_JOURNAL = 256 * 2 ** 20;
 export const CHECKSUM = 16;
@@ -15,7 +20,7 @@ export const UNREADABLE: readonly string[] = ['EACCES', 'ELOOP'];
 /** A journal as far as it has been read or written. */
 export interface Journal {
   /** `undefined` where there is no store yet. */
-  readonly format: 1 | 2 | undefined;
+  readonly format: 1 | 2 | 3 | undefined;
   readonly state: State;
   /** Where the next record goes, and the line before that. */
   readonly end: number;
@@ -36,11 +41,11 @@ export interface Damage {
   readonly isHistoryOnly?: boolean;
 }
 
-export function damaged(file: string, problem: string): ExactFsError {
+export function damaged(file: string, problem: string, paths?: readonly string[]): ExactFsError {
   const message =
     `${quote(file)} cannot be trusted: ${problem}. No file was touched. Put back what is missing from a copy, or ` +
     'go on with `force` (exactfs recover --force), which restores what it can and keeps the rest';
-  return new ExactFsError('EXACTFS_CORRUPT', message, { path: file });
+  return new ExactFsError('EXACTFS_CORRUPT', message, { path: file, paths });
 }
 
 /** An error's message, without the advice of `damaged`. */
@@ -48,13 +53,29 @@ export function problemOf(error: unknown): string {
   return messageOf(error).replace(/\. No file was touched.*/s, '');
 }
 
+/** Where a system's bare error would leave the user stuck, it also says how to get on. `codes` limits which errors. */
+export function* advising<T>(task: Task<T>, advice: string, codes?: readonly string[]): Task<T> {
+  try {
+    return yield* task;
+  } catch (thrown) {
+    const error = thrown as NodeJS.ErrnoException;
+    throw error?.syscall && (!codes || hasCode(error, ...codes)) ? reword(error, `${error.message}. ${advice}`) : error;
+  }
+}
+
+/** For making room for the journal, without which not even a removal can be all or nothing. */
+export function advisingRoom(task: Task<void>): Task<void> {
+  const advice = "The store's journal needs room: free some first, as `store.vfs.remove()` can without a journal";
+  return advising(task, advice, NO_SPACE);
+}
+
 export function unknownVersion(file: string, version: unknown): ExactFsError {
-  const message = `${quote(file)} has format ${version}, and this release reads formats 1 and 2. No file was touched. Use the exactfs that wrote it, or a later one`;
+  const message = `${quote(file)} has format ${version}, and this release reads formats 1 to ${FORMAT}. No file was touched. Use the exactfs that wrote it, or a later one`;
   return new ExactFsError('EXACTFS_UNKNOWN_VERSION', message, { path: file });
 }
 
-export function blankJournal(epoch = ''): Journal {
-  return { format: undefined, state: emptyState(epoch), end: MAGIC.length, lastLine: MAGIC, weight: 0 };
+export function blankJournal(format?: Journal['format'], epoch = ''): Journal {
+  return { format, state: emptyState(epoch), end: MAGIC.length, lastLine: MAGIC, weight: 0 };
 }
 
 /** It covers the start of the line before, so a record that is lost, repeated or moved is noticed. */
@@ -70,7 +91,8 @@ export function weightOf(record: object): number {
 function extended(journal: Journal, record: JournalRecord, line: string, length: number): Journal | undefined {
   const state = (record.is === 'head') === (journal.lastLine === MAGIC) ? after(journal.state, record) : undefined;
   const weight = journal.weight + weightOf(record);
-  return state && { format: 2, state, end: journal.end + length, lastLine: line, weight, damage: journal.damage };
+  const { format, damage } = journal;
+  return state && { format, state, end: journal.end + length, lastLine: line, weight, damage };
 }
 
 /** The bytes that add `record` to `journal`, and the journal with them. */
@@ -135,7 +157,7 @@ export function decode(start: Journal, bytes: Buffer, file: string): Journal {
     // A transaction that began after the damage can still be undone.
     const begin = rest.indexOf(' {"is":"begin"', length + CHECKSUM);
     const lineStart = begin - CHECKSUM;
-    const state = { ...emptyState(''), locking: journal.state.locking };
+    const state = withoutTransactions(journal.state);
     if (begin < 0) return { ...journal, state, damage: { error, doubtful: journal.state.unfinished } };
     const before = rest.subarray(rest.lastIndexOf('\n', Math.max(0, lineStart - 2)) + 1);
     const lastLine = before.toString('latin1', 0, CHECKSUM);

@@ -1,7 +1,9 @@
-// Reading a store's journal, in either format. A thread reads only what has been added since it last looked.
+// Reading a store's journal, in any format. A thread reads only what has been added since it last looked.
+
 import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call } from '../../io/call.js';
 import { READ, readInto, withFile } from '../../io/files.js';
+import { BoundedMap } from '../../tasks/bounded-map.js';
 import { together } from '../../tasks/concurrent.js';
 import { perProcess } from '../../tasks/runtime.js';
 import type { Task } from '../../tasks/task.js';
@@ -12,17 +14,17 @@ import {
   CHECKSUM,
   damaged,
   decode,
+  FORMAT,
   type Journal,
   LARGEST_JOURNAL,
   MAGIC,
   UNREADABLE,
   unknownVersion,
 } from './lines.js';
-import { emptyState } from './state.js';
+import { withoutTransactions } from './state.js';
 import type { StateFolder } from './state-folder.js';
 import type { Fields } from './steps.js';
 
-const MOST_REMEMBERED = 16;
 /** Enough for the records of a few small transactions, and little enough to come from Node's pool of buffers. */
 const WINDOW = 3072;
 const MOST_TRIES = 8;
@@ -37,16 +39,13 @@ export interface JournalFile {
   readonly isLinked?: boolean;
 }
 
-const remembered = perProcess(() => new Map<string, JournalFile>());
+const remembered = perProcess(() => new BoundedMap<string, JournalFile>(16));
 
 /** Only a journal with nothing unfinished is remembered: what is to be undone is always read from the disk. */
 export function remember(path: string, file: JournalFile): void {
-  const all = remembered();
   const { format, state, isTorn, damage } = file.journal;
-  all.delete(path);
-  if (format !== 2 || state.unfinished || isTorn || damage) return;
-  all.set(path, file);
-  if (all.size > MOST_REMEMBERED) all.delete(all.keys().next().value as string);
+  if (format !== FORMAT || state.unfinished || isTorn || damage) remembered().delete(path);
+  else remembered().set(path, file);
 }
 
 function* readOnce(fd: number, length: number, position: number): Task<Buffer> {
@@ -74,7 +73,7 @@ function* readOn(fd: number, path: string, known: JournalFile): Task<JournalFile
     : { ...known, journal, size: stats.size, isLinked: stats.nlink > 1 };
 }
 
-/** Gives the bytes, if they are not in format 2. */
+/** Gives the bytes, if they are not in format 2 or 3. */
 export function* readOpen(fd: number, path: string, isWhole: boolean): Task<JournalFile | Buffer> {
   const known = isWhole ? undefined : remembered().get(path);
   const longer = known && (yield* readOn(fd, path, known));
@@ -83,14 +82,15 @@ export function* readOpen(fd: number, path: string, isWhole: boolean): Task<Jour
   const file = { head: '', size: stats.size, isLinked: stats.nlink > 1 };
   if (!stats.isFile() || stats.size > 2 * LARGEST_JOURNAL) {
     const damage = { error: damaged(path, 'it is not a file of at most 256 MiB') };
-    return { ...file, journal: { ...blankJournal(), format: 2, damage } };
+    return { ...file, journal: { ...blankJournal(FORMAT), damage } };
   }
   const bytes = yield* readInto(fd, Buffer.allocUnsafe(stats.size), 0);
   const version = /^exactfs journal (\d{1,9})\n/.exec(bytes.toString('latin1', 0, 32))?.[1];
   if (version === undefined || version === '1') return bytes;
-  if (version !== '2') throw unknownVersion(path, version);
+  const format = Number(version);
+  if (format !== 2 && format !== FORMAT) throw unknownVersion(path, version);
   const head = bytes.toString('latin1', MAGIC.length, MAGIC.length + CHECKSUM);
-  return { ...file, head, journal: decode({ ...blankJournal(), format: 2 }, bytes.subarray(MAGIC.length), path) };
+  return { ...file, head, journal: decode(blankJournal(format), bytes.subarray(MAGIC.length), path) };
 }
 
 export function* readClosed(path: string, isWhole: boolean): Task<JournalFile | Buffer | undefined> {
@@ -99,13 +99,13 @@ export function* readClosed(path: string, isWhole: boolean): Task<JournalFile | 
   } catch (error) {
     if (hasCode(error, ...ABSENT)) return undefined;
     if (!hasCode(error, ...UNREADABLE)) throw error;
-    return { head: '', size: 0, journal: { ...blankJournal(), format: 2, damage: { error: error as Error } } };
+    return { head: '', size: 0, journal: { ...blankJournal(FORMAT), damage: { error: error as Error } } };
   }
 }
 
 function withDamage(file: JournalFile, error: Error): JournalFile {
   const { state, damage = { error, doubtful: state.unfinished } } = file.journal;
-  return { ...file, journal: { ...file.journal, state: { ...emptyState(''), locking: state.locking }, damage } };
+  return { ...file, journal: { ...file.journal, state: withoutTransactions(state), damage } };
 }
 
 /** Holds what was found at `journal` against the generation file, which must not have been read later. */
@@ -121,8 +121,8 @@ export function* interpret(
     return isShort ? withDamage(found, lost()) : found;
   }
   const file = { head: '', size: 0, journal: yield* readFormat1(folder, found, generation) };
-  if (generation.version !== 2 || generation.synced === 0) return file;
-  // A journal of format 2 has been here. It may go only with the backups that it names.
+  if (!(Number(generation.version) >= 2) || generation.synced === 0) return file;
+  // A journal of a later format has been here. It may go only with the backups that it names.
   const isMissed = found ?? (yield* folder.list()).some(({ kind }) => kind === 'old');
   return isMissed ? withDamage(file, lost()) : file;
 }

@@ -26,16 +26,23 @@ export class StateFolder {
   readonly lock: string;
   readonly journal: string;
   readonly generation: string;
+  readonly gitignore: string;
   /** Format 1's record of its last commit. */
   readonly undo: string;
 
-  constructor(root: string, path: string) {
+  constructor(root: string, path: string, lock: string = child(path, 'lock')) {
     this.root = root;
     this.path = path;
-    this.lock = child(path, 'lock');
+    this.lock = lock;
     this.journal = child(path, 'journal');
     this.generation = child(path, 'generation');
+    this.gitignore = child(path, '.gitignore');
     this.undo = child(path, 'undo');
+  }
+
+  /** The state of the `n`th checkout that has come to share this folder. One lock guards them all. */
+  guest(n: number): StateFolder {
+    return new StateFolder(this.root, child(this.path, `checkout-${n}`), this.lock);
   }
 
   backup(id: string, n: number): string {
@@ -67,7 +74,7 @@ export class StateFolder {
     if (made.uid === 0) yield* this.#handOver(path);
   }
 
-  /** Takes over from the previous release, which under `sudo` left the folder to root. */
+  /** Takes over from format 1, which under `sudo` left the folder to root. */
   *adopt(): Task<void> {
     if (isInside(this.root, this.path) && (yield* call('lstat', this.path))?.uid === 0)
       yield* this.#handOver(this.path);
@@ -75,7 +82,7 @@ export class StateFolder {
 
   /** It can be repeated, and it keeps a `.gitignore` of the user's own. */
   *addGitignore(fsync: boolean): Task<void> {
-    const path = child(this.path, '.gitignore');
+    const path = this.gitignore;
     const stats = yield* call('lstat', path);
     if (stats && (!stats.isFile() || stats.size > IGNORE_ALL.length)) return;
     // A crash or a full disk may have left ours without its bytes.

@@ -22,6 +22,15 @@ export interface Locking {
   readonly leased?: true;
 }
 
+/** The checkout whose transactions a journal holds. Both paths are without symlinks. */
+export interface Home {
+  readonly root: string;
+  /** The state folder that the store was opened with. */
+  readonly state: string;
+  /** What stays the same when the root is renamed. */
+  readonly inode: string;
+}
+
 export interface Header {
   /** 16 hex digits, with which the transaction's files in the state folder begin. */
   readonly id: string;
@@ -54,6 +63,9 @@ interface Counters {
   readonly forgotten: number;
   readonly removed: readonly Removal[];
   readonly locking?: Locking;
+  readonly home?: Home;
+  /** The length of the history that was last asked for. */
+  readonly keep?: number;
 }
 
 export interface State extends Counters {
@@ -68,7 +80,7 @@ export type JournalRecord =
   | ({ readonly is: 'head'; readonly changed: readonly (readonly [string, number])[] } & Counters)
   /** A transaction that was carried over from the journal before. It is unfinished if it has `at`. */
   | ({ readonly is: 'kept' } & Committed & Partial<Unfinished>)
-  | ({ readonly is: 'begin'; readonly locking: Locking } & Header)
+  | ({ readonly is: 'begin'; readonly locking: Locking; readonly home?: Home } & Header)
   | { readonly is: 'backup'; readonly steps: Wave }
   | { readonly is: 'plan'; readonly waves: readonly Wave[]; readonly removed?: readonly Removal[] }
   /** With no transaction unfinished, this starts the rollback of the newest commit. */
@@ -81,6 +93,11 @@ const MOST_CARRIED_TAGS = 256;
 
 export function emptyState(epoch: string): State {
   return { epoch, serial: 0, rewritten: 0, forgotten: 0, removed: [], changed: new Map(), history: [] };
+}
+
+/** What can still be trusted of a journal that is damaged further on. */
+export function withoutTransactions({ locking, home, keep }: State): State {
+  return { ...emptyState(''), locking, home, keep };
 }
 
 export function tagOf(name: string): string {
@@ -103,15 +120,20 @@ function announcing(state: State, waves: readonly Wave[], unfinished: Unfinished
   return { ...state, ...more, serial, unfinished };
 }
 
+/** The last `count` of `commits`; the same list, if that is all of them. */
+export function newest(commits: readonly Committed[], count: number = commits.length): readonly Committed[] {
+  return count < commits.length ? commits.slice(commits.length - count) : commits;
+}
+
 /** Gives `undefined` if the record cannot follow `state`. */
 export function after(state: State, record: JournalRecord): State | undefined {
   const { unfinished, history } = state;
   const serial = state.serial + 1;
   switch (record.is) {
     case 'head': {
-      const { epoch, rewritten, forgotten, removed, locking } = record;
+      const { epoch, serial, rewritten, forgotten, removed, locking, home, keep } = record;
       const changed = new Map(record.changed);
-      return { epoch, serial: record.serial, rewritten, forgotten, removed, locking, changed, history: [] };
+      return { epoch, serial, rewritten, forgotten, removed, locking, home, keep, changed, history: [] };
     }
     case 'kept': {
       const { is, ...kept } = record;
@@ -121,8 +143,9 @@ export function after(state: State, record: JournalRecord): State | undefined {
         : { ...state, unfinished: kept as Unfinished };
     }
     case 'begin': {
-      const { id, name, time, locking } = record;
-      return unfinished ? undefined : { ...state, serial, locking, unfinished: { id, name, time, waves: [[]], at: 0 } };
+      const { id, name, time, locking, home = state.home } = record;
+      if (unfinished) return undefined;
+      return { ...state, serial, locking, home, unfinished: { id, name, time, waves: [[]], at: 0 } };
     }
     case 'backup': {
       if (unfinished?.waves.length !== 1) return undefined;
@@ -135,8 +158,8 @@ export function after(state: State, record: JournalRecord): State | undefined {
       return announcing(state, waves, { ...unfinished, waves, at: 1 }, { removed });
     }
     case 'wave': {
-      const newest = history.at(-1);
-      const subject = unfinished ?? (newest && { ...newest, isRollback: true });
+      const last = history.at(-1);
+      const subject = unfinished ?? (last && { ...last, isRollback: true });
       if (!subject || record.at >= subject.waves.length) return undefined;
       const isForced = record.force ?? unfinished?.isForced;
       return announcing(
@@ -153,9 +176,8 @@ export function after(state: State, record: JournalRecord): State | undefined {
       if (!unfinished) return undefined;
       const { id, name, time, waves } = unfinished;
       const all = record.is === 'commit' ? [...history, { id, name, time, waves }] : history;
-      const { keep = all.length } = record;
-      const kept = keep < all.length ? all.slice(all.length - keep) : all;
-      return { ...state, serial, history: kept, unfinished: undefined, removed: record.removed ?? state.removed };
+      const { keep = state.keep, removed = state.removed } = record;
+      return { ...state, serial, keep, removed, history: newest(all, record.keep), unfinished: undefined };
     }
   }
 }
@@ -189,10 +211,13 @@ export function isRemovals(value: unknown): boolean {
   return isListOf(value, (each: unknown[]) => typeof each[0] === 'string' && isInteger(each[1]) && isInteger(each[2]));
 }
 
+const isHome = ({ root, state, inode }: Fields): boolean =>
+  [root, state, inode].every((text) => matches(text, /^[^\0]+$/));
 const isWave = (value: unknown): boolean => isListOf(value, isStep);
 
 export function isRecord(record: Fields): record is Fields & JournalRecord {
   if (!isMissingOr(record.removed, isRemovals) || !isMissingOr(record.locking, isLocking)) return false;
+  if (!isMissingOr(record.home, isHome) || !isMissingOr(record.keep, isCount)) return false;
   switch (record.is) {
     case 'head':
       return (
@@ -212,6 +237,6 @@ export function isRecord(record: Fields): record is Fields & JournalRecord {
     case 'wave':
       return isCount(record.at);
     default:
-      return (record.is === 'commit' || record.is === 'end') && isMissingOr(record.keep, isCount);
+      return record.is === 'commit' || record.is === 'end';
   }
 }

@@ -1,9 +1,11 @@
 // The steps of a plan, as the journal keeps them (docs/internals/store-format.md). Each says enough to be undone.
+
 import type { BigIntStats } from 'node:fs';
 import { sep } from 'node:path';
 import { modeOf } from '../../atomic/attributes.js';
 import type { BaseStats } from '../../draft/base.js';
 import type { Effect } from '../../draft/changes.js';
+import { withParents } from '../../paths/names.js';
 
 /** So much of a log's end is hashed, to recognise the log later. */
 export const LOG_CONTEXT = 4096;
@@ -15,6 +17,21 @@ export interface Version {
   readonly ino: string;
   readonly ctimeNs: string;
   readonly mtimeNs: string;
+  /** Of the backup, unless that was too large to read. */
+  readonly sha256?: string;
+}
+
+/** Tells whether a removed entry is still as it was. See apply/fingerprint.ts. */
+export interface Fingerprint {
+  /** Of all names, sizes and link targets, and of the bytes of those files that were read. */
+  readonly sha256: string;
+  /** How much of the commit's allowance for reading went on it; -1 if nothing could be read. */
+  readonly spent: number;
+  /** A hash of the inode numbers and mtimes of the other files. It counts only while the entry has this `inode`. */
+  readonly stamps: string;
+  readonly inode: string;
+  /** The latest ctime of anything inside. */
+  readonly newestNs: string;
 }
 
 /** A file as the step leaves it. `sha256` covers the bytes from `from` to the end. */
@@ -40,7 +57,7 @@ export type Step = Effect & { readonly n: number; readonly keepsTime?: true } & 
     /** From `from` to `path`. With `over`, it replaces a file that an earlier step has backed up. */
     | { readonly do: 'move'; readonly from: string; readonly ino: string; readonly over?: true }
     /** A move into the state folder. `mode` is the entry's own, if it is given a narrower one there. */
-    | { readonly do: 'remove'; readonly mode?: number }
+    | { readonly do: 'remove'; readonly mode?: number; readonly fingerprint?: Fingerprint }
     | { readonly do: 'mkdir' }
     | { readonly do: 'symlink'; readonly target: string }
     | { readonly do: 'chmod'; readonly old: number; readonly new: number }
@@ -63,8 +80,19 @@ export function looksLike(version: Version, stats: BigIntStats | undefined): boo
   );
 }
 
+/** What a rename leaves the same and a copy does not. An inode's number alone may be used again. */
+export function inodeOf({ ino, dev, birthtimeNs }: BigIntStats): string {
+  return birthtimeNs ? `${ino} born ${birthtimeNs}` : `${ino} on ${dev}`;
+}
+
 export function namesOf(step: Step): string[] {
   return step.do === 'move' ? [step.from, step.path] : [step.path];
+}
+
+/** Gives a test of whether a name is one of `names`, is inside one, or holds one. */
+export function overlapping(names: readonly string[]): (name: string) => boolean {
+  const [own, around] = [new Set(names), new Set(names.flatMap(withParents))];
+  return (name) => own.size > 0 && (around.has(name) || withParents(name).some((each) => own.has(each)));
 }
 
 export type Fields = Record<string, unknown>;
@@ -90,6 +118,8 @@ function isWritten({ size, from, sha256, mode }: Fields): boolean {
   return isCount(size) && isCount(from) && typeof sha256 === 'string' && isMissingOr(mode, isCount);
 }
 
+const isFingerprint = ({ spent, newestNs }: Fields): boolean => Number.isInteger(spent) && isInteger(newestNs);
+
 export function isStep(step: Fields): boolean {
   const isShown = isMissingOr(step.type, (type) => matches(type, /^(added|modified|removed|renamed)$/));
   if (!isName(step.path) || !isCount(step.n) || !isShown || !isMissingOr(step.origin, isName)) return false;
@@ -101,7 +131,7 @@ export function isStep(step: Fields): boolean {
     case 'move':
       return isName(step.from) && isInteger(step.ino);
     case 'remove':
-      return isMissingOr(step.mode, isCount);
+      return isMissingOr(step.mode, isCount) && isMissingOr(step.fingerprint, isFingerprint);
     case 'symlink':
       return typeof step.target === 'string';
     case 'chmod':

@@ -1,6 +1,7 @@
-// Adding records to the journal, with the store's locks held. Making it, migrating it and compacting it are one
-// operation: write the state to a new file, and rename that. So is replacing a journal that is another user's, or has a
-// second hard link.
+// Adding records to the journal, with the store's locks held. Making it, migrating it from format 1 and compacting it
+// are one operation: write the state to a new file, and rename that. So is replacing a journal that is another user's,
+// or has a second hard link.
+
 import { dirname } from 'node:path';
 import { NO_SPACE, SANDBOXED, UNSUPPORTED } from '../../io/abilities.js';
 import { call, succeeds, tolerate } from '../../io/call.js';
@@ -9,10 +10,10 @@ import { close, open, removeFile, withFile, writeAll } from '../../io/files.js';
 import { type FsyncMode, syncFolder } from '../../io/folders.js';
 import { randomId } from '../../io/hash.js';
 import { mapTasks, together } from '../../tasks/concurrent.js';
-import { attempt, type Task, withCleanUp } from '../../tasks/task.js';
-import { advisingRoom } from '../advice.js';
+import { attempt, type Task, unwrap, withCleanUp } from '../../tasks/task.js';
+import type { StoreSettings } from '../settings.js';
 import { Generation, openOwn } from './generation.js';
-import { blankJournal, CHECKSUM, encode, type Journal, MAGIC, weightOf } from './lines.js';
+import { advisingRoom, blankJournal, CHECKSUM, encode, FORMAT, type Journal, MAGIC, weightOf } from './lines.js';
 import { interpret, type JournalFile, readClosed, readOpen, remember } from './reader.js';
 import { after, type JournalRecord, recordsOf, type State } from './state.js';
 import type { StateFolder } from './state-folder.js';
@@ -24,12 +25,6 @@ const LEAST_ROOM = 16 * 1024;
 /** What a plan must leave for the records that commit or undo it. */
 const ROOM_PER_WAVE = 256;
 
-interface JournalSettings {
-  readonly state: StateFolder;
-  readonly fsync: FsyncMode;
-  readonly history?: number;
-}
-
 export class JournalWriter {
   readonly generation: Generation;
   readonly directly: Directly;
@@ -37,14 +32,16 @@ export class JournalWriter {
   readonly #fsync: FsyncMode;
   readonly #keepsNothing: boolean;
   #file: JournalFile = { journal: blankJournal(), head: '', size: 0 };
-  /** Missing until the journal is a file of format 2 that we may change in place. */
+  /** Missing until the journal is a file that we may change in place. */
   #fd: number | undefined;
   /** What this session has written since its last sync. After a failed sync, the kernel may have dropped it. */
   #unsynced: Buffer[] = [];
   /** Up to here, the bytes after the last record may not be zeros. */
   #dirtyEnd = 0;
+  /** A `begin` that is in memory only, and the journal without it. */
+  #held: { readonly record: JournalRecord; readonly before: Journal } | undefined;
 
-  constructor({ state: folder, fsync, history }: JournalSettings, directly: Directly) {
+  constructor({ state: folder, fsync, history }: StoreSettings, directly: Directly) {
     this.#keepsNothing = history === 0;
     this.directly = directly;
     this.#folder = folder;
@@ -61,12 +58,13 @@ export class JournalWriter {
   }
 
   *open(isWhole: boolean): Task<void> {
+    // An earlier try may have run out of descriptors halfway.
     if (this.#fd !== undefined || this.generation.isInPlace) yield* this.close();
     const [generation, found] = yield* together(this.generation.open(), this.#read(isWhole));
     this.#file = yield* interpret(this.#folder, found, generation);
     const { format, damage, isTorn } = this.journal;
     if (isTorn) this.#dirtyEnd = this.#file.size;
-    if (format !== 2 || damage || this.#file.isLinked) yield* this.#closeFile();
+    if (format === undefined || format === 1 || damage || this.#file.isLinked) yield* this.#closeFile();
   }
 
   *#read(isWhole: boolean): Task<JournalFile | Buffer | undefined> {
@@ -75,10 +73,31 @@ export class JournalWriter {
     return yield* this.#fd === undefined ? readClosed(path, isWhole) : readOpen(this.#fd, path, isWhole);
   }
 
-  /** Adds a record that a power cut may lose. In a store of format 1 it stays in memory, and migrates nothing. */
-  *note(record: JournalRecord): Task<void> {
-    if (this.journal.format !== 1) return yield* this.#write(record, false);
-    this.#file = { ...this.#file, journal: { ...this.journal, state: after(this.state, record) as State } };
+  /**
+   * Begins a transaction, with a record that a power cut may lose. For a dry run, and in a store of an earlier format, it
+   * waits in memory until another record needs it: so a transaction that changes nothing leaves no trace there.
+   */
+  *begin(record: JournalRecord, isDryRun: boolean): Task<void> {
+    const before = this.journal;
+    if (!isDryRun && (before.format ?? FORMAT) === FORMAT) return yield* this.#write(record, false);
+    this.#held = { record, before };
+    this.#setState(after(before.state, record) as State);
+  }
+
+  /** Ends a transaction that has touched no file. That needs no sync either. */
+  *dismiss(keep?: number): Task<void> {
+    if (!this.#takeHeld()) yield* this.#write({ is: 'end', keep }, false);
+  }
+
+  #takeHeld(): JournalRecord | undefined {
+    const held = this.#held;
+    this.#held = undefined;
+    if (held) this.#file = { ...this.#file, journal: held.before };
+    return held?.record;
+  }
+
+  #setState(state: State): void {
+    this.#file = { ...this.#file, journal: { ...this.journal, state } };
   }
 
   /** Adds a record, and syncs it. */
@@ -93,8 +112,24 @@ export class JournalWriter {
 
   /** Afterwards `append` does not replace the file, so a sync of the state folder may run beside it. */
   *prepare(): Task<void> {
-    if (this.#fd === undefined) yield* this.#replace();
-    else if (this.#dirtyEnd > 0) yield* this.#wipe(this.#fd);
+    // A new file has the transaction that has begun among its first records.
+    if (this.#fd === undefined) return yield* this.#replace();
+    if (this.#dirtyEnd > 0) yield* this.#wipe(this.#fd);
+    if (this.journal.format === 2) yield* this.#relabel(this.#fd);
+    const [held, begun] = [this.#held, this.#file];
+    if (!held) return;
+    const outcome = yield* attempt(this.#write(this.#takeHeld() as JournalRecord, false));
+    if (!outcome.ok) [this.#held, this.#file] = [held, begun];
+    unwrap(outcome);
+  }
+
+  /** Migrates from format 2, whose records are all valid still. No checksum covers the digit, and it needs no free space. */
+  *#relabel(fd: number): Task<void> {
+    yield* writeAll(fd, Buffer.from(MAGIC), 0);
+    // A power cut must not leave a record of this format for an earlier release to misread.
+    if (this.#fsync) yield* call('fdatasync', fd);
+    this.#file = { ...this.#file, journal: { ...this.journal, format: FORMAT } };
+    this.#held &&= { ...this.#held, before: { ...this.#held.before, format: FORMAT } };
   }
 
   /** Makes a journal that we may change in place. On a full disk it goes without room, and takes what blocks it can. */
@@ -109,7 +144,7 @@ export class JournalWriter {
     // With `history: 0`, the commit that format 1 keeps is about to go anyway.
     if (this.#keepsNothing && this.journal.format === 1 && this.state.unfinished) {
       yield* removeFile(folder.undo);
-      this.#file = { ...this.#file, journal: { ...this.journal, state: { ...this.state, history: [] } } };
+      this.#setState({ ...this.state, history: [] });
     }
     yield* this.#orWithSpareBlock(() => this.#rewrite(0));
   }
@@ -122,7 +157,7 @@ export class JournalWriter {
   }
 
   get #isFirst(): boolean {
-    return this.journal.format !== 2 || this.journal.damage !== undefined;
+    return (this.journal.format ?? 1) === 1 || this.journal.damage !== undefined;
   }
 
   *#write(record: JournalRecord, mustSync: boolean): Task<void> {
@@ -169,7 +204,8 @@ export class JournalWriter {
   }
 
   get isShortOfRoom(): boolean {
-    return this.#fd !== undefined && this.#file.size - this.journal.end < MOST_ROOM / 2;
+    const isOurs = this.#fd !== undefined && this.journal.format === FORMAT;
+    return isOurs && this.#file.size - this.journal.end < MOST_ROOM / 2;
   }
 
   /** Between transactions: once half of the room is used, drops the records that are of no more use, or adds room. */
@@ -186,15 +222,15 @@ export class JournalWriter {
     // On a full disk, the old journal's room holds the new journal, and then the old journal's blocks are its room.
     const size = end + left;
     yield* call('ftruncate', this.#fd, end);
-    const state = { ...this.state, changed: new Map(), forgotten: this.state.serial };
-    this.#file = { ...this.#file, size: end, journal: { ...this.journal, state } };
+    this.#file = { ...this.#file, size: end };
+    this.#setState({ ...this.state, changed: new Map(), forgotten: this.state.serial });
     yield* withCleanUp(this.#rewrite(0), () => this.#grow(this.#fd as number, size));
   }
 
   *#rewrite(room: number): Task<void> {
     const folder = this.#folder;
     const isFirst = this.#isFirst;
-    let journal = blankJournal();
+    let journal = blankJournal(FORMAT);
     const lines: Buffer[] = [Buffer.from(MAGIC)];
     for (const record of recordsOf(isFirst ? { ...this.state, epoch: randomId() } : this.state)) {
       [lines[lines.length], journal] = encode(journal, record);
@@ -212,7 +248,7 @@ export class JournalWriter {
       throw error;
     }
     this.#file = { journal, size, head: (lines[1] as Buffer).toString('latin1', 0, CHECKSUM) };
-    [this.#unsynced, this.#dirtyEnd] = [[], 0];
+    [this.#unsynced, this.#dirtyEnd, this.#held] = [[], 0, undefined];
     this.#fd = yield* open(folder.journal, 'r+');
     // Made now, since the disk may be full when it is first needed.
     if (isFirst && !this.generation.isInPlace)

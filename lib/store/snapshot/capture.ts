@@ -24,7 +24,7 @@ const LARGEST_READ_AT_ONCE = 128 * 1024;
 const MOST_HELD_OPEN = 16;
 
 /** A name in the committed tree. */
-interface Found {
+interface CommittedName {
   readonly name: string;
   readonly tag: string;
   readonly node?: { readonly kind: Kind; readonly target?: string; readonly path: string; readonly size: number };
@@ -37,21 +37,21 @@ export interface Moment {
   readonly state: State;
   readonly locator: Locator | undefined;
   /** The folders that have been looked up. */
-  readonly folders: Map<string, Found>;
+  readonly folders: Map<string, CommittedName>;
 }
 
 export interface Captured {
   /** Of every name on the way to the file. */
   readonly tags: string[];
   readonly moment: Moment;
-  cover?: Found['cover'];
+  cover?: CommittedName['cover'];
   /** A failure is part of the state too, so it is kept until it is known not to come from a writer's interference. */
   content: Outcome<Buffer | undefined>;
   /** Set until the content has been read. */
   held?: { readonly fd: number; readonly size: number };
 }
 
-const TOP: Found = { name: '', tag: '', node: { kind: 'folder', path: '', size: 0 } };
+const TOP: CommittedName = { name: '', tag: '', node: { kind: 'folder', path: '', size: 0 } };
 
 /** Whether what was captured at an earlier moment is the content at `moment` too. */
 export function carriesOver({ tags, cover, moment: earlier }: Captured, moment: Moment): boolean {
@@ -136,7 +136,8 @@ export class Capturer {
 
   /** Gives `false` if the file was not where it should be. */
   *#open(given: string, captured: Captured): Task<boolean> {
-    const lookUp = (folder: Found, part: string): Task<Found> => this.#lookUp(nameIn(folder.name, part), captured);
+    const lookUp = (folder: CommittedName, part: string): Task<CommittedName> =>
+      this.#lookUp(nameIn(folder.name, part), captured);
     const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, this.#root), TOP, lookUp, given, true);
     const { node } = end;
     if (!node) return captured.cover !== 'moving';
@@ -150,7 +151,7 @@ export class Capturer {
     return true;
   }
 
-  *#lookUp(name: string, captured: Captured): Task<Found> {
+  *#lookUp(name: string, captured: Captured): Task<CommittedName> {
     const { locator, folders } = captured.moment;
     let found = folders.get(name);
     captured.tags.push(found?.tag ?? tagOf(name));

@@ -1,14 +1,14 @@
 // Running a callback against one committed state, again if need be.
-import { checkDuration, checkFunction, ExactFsError, quote } from '../../errors/errors.js';
-import { warnOfUnknownOptions } from '../../errors/unknown-options.js';
+import { checkFunction, ExactFsError, quote } from '../../errors/errors.js';
+import { checkReadOptions } from '../../errors/options.js';
 import { tolerate } from '../../io/call.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../../io/fs-options.js';
-import { realPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { HeldLock } from '../../lock/lock.js';
 import { nameText } from '../../paths/inside.js';
 import { throttled } from '../../tasks/concurrent.js';
 import { attempt, isSync, runAsync, runSync, settle, type Task, unwrap, withCleanUp } from '../../tasks/task.js';
+import { findStore } from '../session.js';
 import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from '../settings.js';
 import { type Captured, Capturer, carriesOver, type Moment } from './capture.js';
 
@@ -16,7 +16,16 @@ const DEFAULT_TIMEOUT = 30_000;
 /** After so many rounds the lock is asked for. */
 const RUNS_WITHOUT_LOCK = 4;
 const LOCK_PATIENCE = 250;
-const NO_LOCK = ['EACCES', 'EPERM', 'EROFS', 'ENOSPC', 'EDQUOT', 'EXACTFS_LOCK_TIMEOUT', 'EXACTFS_LOCK_DEADLOCK'];
+const NO_LOCK = [
+  'ENOENT',
+  'EACCES',
+  'EPERM',
+  'EROFS',
+  'ENOSPC',
+  'EDQUOT',
+  'EXACTFS_LOCK_TIMEOUT',
+  'EXACTFS_LOCK_DEADLOCK',
+];
 /** To capture known files. After half of them, the thread pool's round trips are taken to be what lets writers in. */
 const TRIES = 16;
 const MOST_BLOCKING = 64;
@@ -130,10 +139,9 @@ function* runOnce<T>(reader: Reader, moment: Moment, callback: Callback<T>): Tas
   return wasSpoiled ? undefined : { value: unwrap(outcome) };
 }
 
-export function* snapshot<T>(settings: StoreSettings, callback: Callback<T>, options: WaitOptions = {}): Task<T> {
+export function* snapshot<T>(settings: StoreSettings, callback: Callback<T>, given?: WaitOptions): Task<T> {
   checkFunction('the callback', callback);
-  checkDuration('timeout', options.timeout);
-  warnOfUnknownOptions('store.snapshot', options, WAIT_OPTIONS);
+  const options = checkReadOptions('store.snapshot', given, WAIT_OPTIONS);
   const { root, state, protocol, staleAfter } = settings;
   const { signal, timeout = settings.timeout ?? DEFAULT_TIMEOUT } = options;
   const began = clock.monotonic();
@@ -144,7 +152,8 @@ export function* snapshot<T>(settings: StoreSettings, callback: Callback<T>, opt
     throw new ExactFsError('EXACTFS_BUSY', message, { path: root });
   };
   signal?.throwIfAborted();
-  const reader = new Reader(new Capturer(state, yield* realPath(root)));
+  const paths = yield* findStore(settings);
+  const reader = new Reader(new Capturer(paths.state, paths.root));
   function* run(): Task<{ value: T } | undefined> {
     const moment = yield* throttled(reader.catchUp());
     return moment && (yield* runOnce(reader, moment, callback));

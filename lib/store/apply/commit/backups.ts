@@ -1,4 +1,5 @@
 // Keeping a file's old content, so that it is whole and on disk before the journal refers to it.
+
 import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
 import { attributesOf, modeOf } from '../../../atomic/attributes.js';
@@ -7,7 +8,9 @@ import { call, succeeds } from '../../../io/call.js';
 import { clock } from '../../../io/system.js';
 import { isAhead, wholeSeconds } from '../../../stat/ambiguity.js';
 import type { Task } from '../../../tasks/task.js';
-import { knownVersion } from '../../versions.js';
+import { type Fingerprint, type Version, versionOf } from '../../journal/steps.js';
+import { knownVersion, untouchedDigest } from '../../versions.js';
+import { Allowance, fingerprintOf } from '../fingerprint.js';
 import { copyFile, mayBeLinked } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 
@@ -16,6 +19,7 @@ export class Backups {
   readonly unsyncedFolders = new Set<string>();
   readonly #space: Workspace;
   readonly #id: string;
+  readonly #allowance = new Allowance();
   readonly #masks = new Map<string, number>();
 
   constructor(space: Workspace, id: string) {
@@ -63,6 +67,23 @@ export class Backups {
       stats.mtimeNs,
       Number(stats.size),
     );
+  }
+
+  /** What step `n` records of the backup that has been made for it. `seen` is its hash, if the body has read the file. */
+  *describe(
+    path: string,
+    stats: BigIntStats,
+    n: number,
+    seen: string | undefined = untouchedDigest(path, stats),
+  ): Task<Version> {
+    const backup = this.#space.state.backup(this.#id, n);
+    const mayRead = !seen && this.#allowance.take(stats, true) !== undefined;
+    return { ...versionOf(stats), sha256: mayRead ? yield* this.#space.digestOf(backup, stats) : seen };
+  }
+
+  /** For an entry that is about to be removed, but for the paths in it that are `leaving`. */
+  fingerprint(path: string, stats: BigIntStats, leaving: ReadonlySet<string>): Task<Fingerprint | undefined> {
+    return fingerprintOf(this.#space, this.#id, { path, stats }, this.#allowance, leaving);
   }
 
   /** The mode that keeps an entry as private in the state folder as its own folders kept it. */

@@ -55,7 +55,12 @@ export class ExternalFiles {
       if (stats) copies.push(naming(path, this.#backups.copy(this.#space.pathOf(path), stats, step.n)));
     }
     yield* mapTasks(copies, (copying) => copying);
-    return steps;
+    return yield* mapTasks(steps, (step) => this.#withDigest(step));
+  }
+
+  *#withDigest(step: Step): Task<Step> {
+    if (step.do !== 'write' || !step.old) return step;
+    return { ...step, old: { ...step.old, sha256: yield* digestAt(this.#space.state.backup(this.#id, step.n)) } };
   }
 
   #claim(path: string): { path: string; n: number } {

@@ -55,6 +55,8 @@ export class Forward {
   readonly #space: Workspace;
   readonly #id: string;
   readonly #staged = new Map<Job, string>();
+  /** The jobs that have passed their last look. */
+  readonly #cleared = new Set<Job>();
 
   constructor(space: Workspace, id: string) {
     this.#space = space;
@@ -145,7 +147,7 @@ export class Forward {
     const path = space.pathOf(step.path);
     if (step.do === 'write' && !step.new) return void this.begun.set(step, job);
     yield* space.verifyLocksIfDue();
-    if (step.do === 'write' || step.do === 'move') yield* this.#checkPlace(job, path, isPrompt);
+    yield* this.checkPlace(job, isPrompt);
     this.begun.set(step, job);
     switch (step.do) {
       case 'write':
@@ -182,12 +184,11 @@ export class Forward {
   }
 
   /** The last look before a rename: what it replaces must be what has been backed up. */
-  *#checkPlace(
-    { step, replaced, stats = replaced?.stats, source, seenDigest }: Job,
-    path: string,
-    isPrompt: boolean,
-  ): Task<void> {
-    if (seenDigest && !isPrompt && seenDigest !== (yield* this.#space.digestAgain(path, stats)))
+  *checkPlace(job: Job, isPrompt = false): Task<void> {
+    const { step, replaced, stats = replaced?.stats, source, seenDigest } = job;
+    if (this.#cleared.has(job) || !(step.do === 'move' || (step.do === 'write' && step.new))) return;
+    const path = this.#space.pathOf(step.path);
+    if (seenDigest && !isPrompt && seenDigest !== (yield* this.#space.digestOf(path, stats)))
       throw changedMeanwhile(step.path);
     const now = yield* this.#space.directly(lookAt(path));
     // What has been moved may have been copied.
@@ -195,6 +196,7 @@ export class Forward {
       ? looksLike(versionOf(stats), now) && (source !== path || now?.ino === stats.ino)
       : !(now && (yield* lookAfresh(path)));
     if (!isSame) throw changedMeanwhile(step.path);
+    this.#cleared.add(job);
   }
 
   /** `checkAmbig` for a file that takes the name of another. The rename gives it the ctime of the step just announced. */

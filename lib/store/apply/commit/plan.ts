@@ -1,4 +1,5 @@
 // From a draft's edits to steps. Each looks at the disk again, since a backup from an old stat would destroy data.
+
 import type { BigIntStats } from 'node:fs';
 import { type Attributes, attributesOf, modeOf } from '../../../atomic/attributes.js';
 import type { BaseStats } from '../../../draft/base.js';
@@ -15,6 +16,7 @@ import type { DraftNode } from '../../../draft/overlay.js';
 import { osError } from '../../../errors/errors.js';
 import { checkRegular } from '../../../io/files.js';
 import { sha256 } from '../../../io/hash.js';
+import { folded, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { kindOf } from '../../../paths/walk.js';
 import { isAhead, type Times } from '../../../stat/ambiguity.js';
@@ -22,7 +24,7 @@ import { tombstoneOf } from '../../../stat/tombstones.js';
 import type { Task } from '../../../tasks/task.js';
 import { fromFile } from '../../disk-base.js';
 import type { Removal } from '../../journal/state.js';
-import { LOG_CONTEXT, type Step, type StepOf, versionOf } from '../../journal/steps.js';
+import { LOG_CONTEXT, namesOf, type Step, type StepOf } from '../../journal/steps.js';
 import type { Workspace } from '../workspace.js';
 import type { Backups } from './backups.js';
 
@@ -56,10 +58,13 @@ export class Planner {
   readonly #space: Workspace;
   readonly #backups: Backups;
   readonly #external: ReadonlySet<string>;
+  /** The paths of the entries that move. */
+  readonly #moving: ReadonlySet<string>;
   #removed: Map<string, Times> | undefined;
 
   /** `external` are the names that were given to `backup`. */
-  constructor(space: Workspace, backups: Backups, external: ReadonlySet<string>) {
+  constructor(space: Workspace, backups: Backups, external: ReadonlySet<string>, edits: readonly Edit[]) {
+    this.#moving = new Set(edits.flatMap((edit) => (edit.do === 'move' ? space.pathOf(edit.now as string) : [])));
     this.#space = space;
     this.#backups = backups;
     this.#external = external;
@@ -92,15 +97,19 @@ export class Planner {
     }
     if (edit.do === 'keep') {
       node.stats = yield* this.#backups.keep(source, stats, base.n, false);
-      return { step: { do: 'write', ...base, old: versionOf(stats) }, stats, source };
+      return { step: { do: 'write', ...base, old: yield* this.#backups.describe(source, stats, n) }, stats, source };
     }
     if (stats.isFile() && node.checkAmbig) this.#going.set(now as string, stats);
     if (edit.do === 'remove') {
       // A file with other names has its mode in common with them.
       const hasOwnMode = stats.isDirectory() || (stats.isFile() && stats.nlink === 1n);
       const mode = hasOwnMode ? yield* this.#backups.modeAside(source, stats) : modeOf(stats);
-      if (mode === modeOf(stats)) return { step: { do: 'remove', ...base } };
-      return { step: { do: 'remove', ...base, mode: modeOf(stats) }, attributes: { mode } };
+      const step = {
+        do: 'remove',
+        ...base,
+        fingerprint: yield* this.#backups.fingerprint(source, stats, this.#moving),
+      } as const;
+      return mode === modeOf(stats) ? { step } : { step: { ...step, mode: modeOf(stats) }, attributes: { mode } };
     }
     // A power cut must not replace a good file by one whose bytes its writer never synced.
     if (edit.over) yield* this.#backups.secure(source, stats);
@@ -161,24 +170,11 @@ export class Planner {
     const mode = stats && attributes.mode === modeOf(stats) && node.mode === undefined ? attributes.mode : undefined;
     const written = { size: sizeOf(segments), from: 0, sha256: yield* digestSegments(segments), mode };
     const ambiguousWith = node.checkAmbig ? (isMoved || !seen ? this.#predecessor(edit) : seen) : undefined;
-    const step: Step = {
-      do: 'write',
-      ...base,
-      type: stats ? 'modified' : 'added',
-      old: stats && versionOf(stats),
-      new: written,
-    };
-    const { seenDigest } = (node.origin === undefined ? entry?.original : node.isAppend ? undefined : node) ?? {};
-    return {
-      step,
-      stats,
-      source,
-      segments,
-      attributes,
-      isSuccessor,
-      ambiguousWith,
-      seenDigest: isExternal ? undefined : seenDigest,
-    };
+    const wasRead = node.origin === undefined ? entry?.original : node.isAppend ? undefined : node;
+    const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
+    const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
+    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
+    return { step, stats, source, segments, attributes, isSuccessor, ambiguousWith, seenDigest };
   }
 
   *#append(
@@ -205,4 +201,38 @@ export class Planner {
       ambiguousWith,
     };
   }
+}
+
+/** What is new cannot be lost with the new folder that it is put into, so it need not wait for a barrier. */
+function isNew(step: Step): boolean {
+  return step.do === 'mkdir' || step.do === 'symlink' || (step.do === 'write' && !step.old);
+}
+
+/**
+ * `steps` are in an order in which they could be made one by one. Each goes into the first wave that allows it. A crash
+ * may leave any of one wave's steps done, so they must not depend on each other.
+ */
+export function wavesOf(steps: readonly Step[]): Step[][] {
+  const waves: Step[][] = [];
+  /** By folded name: the number of waves up to the last that has a step on it, and on something inside it. */
+  const [on, inside] = [new Map<string, number>(), new Map<string, number>()];
+  const made = new Set<string>();
+  for (const step of steps) {
+    const paths = namesOf(step).map((name) => withParents(folded(name)) as [string, ...string[]]);
+    let index = 0;
+    for (const [name, ...parents] of paths) {
+      index = Math.max(index, on.get(name) ?? 0, inside.get(name) ?? 0);
+      for (const parent of parents)
+        index = Math.max(index, (on.get(parent) ?? 0) - Number(made.has(parent) && isNew(step)));
+    }
+    waves[index] ??= [];
+    waves[index]?.push(step);
+    for (const [name, ...parents] of paths) {
+      on.set(name, index + 1);
+      if (step.do === 'mkdir') made.add(name);
+      else made.delete(name);
+      for (const parent of parents) inside.set(parent, Math.max(index + 1, inside.get(parent) ?? 0));
+    }
+  }
+  return waves;
 }

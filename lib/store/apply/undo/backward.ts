@@ -19,7 +19,7 @@ import { looksLike, namesOf, type Step, type StepOf, versionOf } from '../../jou
 import { changeMode } from '../commit/forward.js';
 import { copyFile, mayBeLinked, removeTree, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
-import type { Verdict } from './examine.js';
+import type { Diagnosis } from './examine.js';
 import type { Saved } from './saved.js';
 import { obstacleTo } from './survey.js';
 
@@ -33,7 +33,7 @@ function stillGrowing(path: string): ExactFsError {
 
 export class Backward {
   /** For a rollback: how to take back each thing that it has done, in the order in which they were done. */
-  redo: (() => Task<unknown>)[] | undefined;
+  takeBack: (() => Task<unknown>)[] | undefined;
   /** Whether something was done that cannot be taken back, for lack of space. */
   isFinal = false;
   /** The files that have lost their names. What gets such a name back must not look older. */
@@ -55,17 +55,17 @@ export class Backward {
     this.#now = (yield* lookAt(this.#space.state.generation)) ?? { ctimeNs: wall, mtimeNs: wall };
   }
 
-  *undo(step: Step, verdict: Verdict): Task<void> {
+  *undo(step: Step, diagnosis: Diagnosis): Task<void> {
     const space = this.#space;
     const name = step.do === 'move' ? step.from : step.path;
     const path = space.pathOf(name);
-    const { stats, isNeeded, isForeign } = verdict;
+    const { stats, isNeeded, isForeign } = diagnosis;
     for (const end of new Set([path, space.pathOf(step.path)]))
       yield* removeTree(space.tempBeside(end, this.#id, step.n));
     if (stats?.isFile() && isNeeded && step.do !== 'chmod') this.displaced.set(name, stats);
-    if (step.do === 'append') return yield* isNeeded ? this.#cut(step, path, verdict) : this.#settle(path, stats);
+    if (step.do === 'append') return yield* isNeeded ? this.#cut(step, path, diagnosis) : this.#settle(path, stats);
     if (isForeign) yield* this.#save(step, path);
-    if (step.do === 'move' || step.do === 'remove') return yield* this.#moveBack(step, name, verdict);
+    if (step.do === 'move' || step.do === 'remove') return yield* this.#moveBack(step, name, diagnosis);
     const ours = isForeign ? undefined : stats;
     if (!isNeeded) return yield* this.#settle(path, step.do === 'write' && step.external ? stats : undefined);
     if (step.do === 'write' && step.old) return yield* this.#putBack(step, path, ours);
@@ -74,14 +74,14 @@ export class Backward {
       yield* modeOf(ours) === step.old ? changeMode(space, path, undefined) : this.#changeMode(path, ours, step.old);
     } else if (step.do === 'mkdir') {
       if (!(yield* succeeds(['ENOTEMPTY', 'EEXIST'], call('rmdir', path)))) return;
-      this.redo?.push(function* () {
+      this.takeBack?.push(function* () {
         yield* call('mkdir', path);
         yield* succeeds(NO_MODES, call('chmod', path, modeOf(ours)));
       });
-    } else if (this.redo) {
+    } else if (this.takeBack) {
       const aside = space.state.temp(this.#id);
       yield* this.#move(step, path, aside);
-      this.redo.push(() => this.#move(step, aside, path));
+      this.takeBack.push(() => this.#move(step, aside, path));
     } else yield* removeFile(path);
   }
 
@@ -92,7 +92,7 @@ export class Backward {
 
   *#save(step: Step, path: string): Task<void> {
     const name = nameOf(this.#space.root, path);
-    yield* this.#saved.take(name, path, (place) => this.redo?.push(() => this.#move(step, place, path)));
+    yield* this.#saved.take(name, path, (place) => this.takeBack?.push(() => this.#move(step, place, path)));
   }
 
   /** Makes the folders of the name that `step` gives back. Others may have removed them, or put a file in their place. */
@@ -102,7 +102,7 @@ export class Backward {
     const obstacle = yield* obstacleTo(space, name);
     if (obstacle !== undefined) yield* this.#save(step, space.pathOf(obstacle));
     for (const made of yield* makeFolders(dirname(space.pathOf(name)), space.settings.fsync))
-      this.redo?.push(() => attempt(call('rmdir', made)));
+      this.takeBack?.push(() => attempt(call('rmdir', made)));
   }
 
   /** The last look before a rename. Anything but the file that was examined is saved. Gives what is still there. */
@@ -124,7 +124,7 @@ export class Backward {
   /** Gives a file that is about to get `name` its mtime. Gives `false` if it is another user's. */
   *#stamp(path: string, name: string, stats: BigIntStats, own: Times = stats): Task<boolean> {
     if (!(yield* setMtime(path, this.#mtimeFor(name, own), stats.atimeNs))) return false;
-    this.redo?.push(() => setMtime(path, stats.mtimeNs, stats.atimeNs));
+    this.takeBack?.push(() => setMtime(path, stats.mtimeNs, stats.atimeNs));
     // A power cut must not keep the name and lose the time.
     yield* this.#space.syncFile(path);
     return true;
@@ -135,7 +135,7 @@ export class Backward {
   }
 
   #changeMode(path: string, stats: BigIntStats, mode: number): Task<void> {
-    this.redo?.push(() => succeeds(NO_MODES, changeMode(this.#space, path, modeOf(stats))));
+    this.takeBack?.push(() => succeeds(NO_MODES, changeMode(this.#space, path, modeOf(stats))));
     return changeMode(this.#space, path, mode);
   }
 
@@ -144,13 +144,13 @@ export class Backward {
     const space = this.#space;
     const aside = space.state.temp(this.#id);
     if (!stats) yield* this.#makeFolders(step);
-    else if (this.redo && !(yield* succeeds([...NO_HARD_LINKS, ...NO_SPACE], call('link', path, aside)))) {
+    else if (this.takeBack && !(yield* succeeds([...NO_HARD_LINKS, ...NO_SPACE], call('link', path, aside)))) {
       if (!(yield* succeeds(NO_SPACE, copyFile(space, path, aside, attributesOf(stats), stats.mtimeNs))))
         this.isFinal = true;
     }
     const replaced = yield* this.#makeWay(step, path, stats);
     yield* this.#move(step, staged, path);
-    this.redo?.push(() => (replaced ? this.#move(step, aside, path) : removeFile(path)));
+    this.takeBack?.push(() => (replaced ? this.#move(step, aside, path) : removeFile(path)));
   }
 
   /** By a new link or a copy, so that the backup stays for another try. */
@@ -179,7 +179,11 @@ export class Backward {
     yield* this.#replace(step, staged, path, stats);
   }
 
-  *#moveBack(step: StepOf<'move' | 'remove'>, name: string, { isNeeded, remnant, stats: found }: Verdict): Task<void> {
+  *#moveBack(
+    step: StepOf<'move' | 'remove'>,
+    name: string,
+    { isNeeded, remnant, stats: found }: Diagnosis,
+  ): Task<void> {
     const space = this.#space;
     const path = space.pathOf(name);
     const held = step.do === 'move' ? space.pathOf(step.path) : space.state.backup(this.#id, step.n);
@@ -204,22 +208,22 @@ export class Backward {
     yield* this.#makeFolders(step);
     yield* this.#makeWay(step, path, undefined);
     yield* this.#move(step, held, path);
-    this.redo?.push(() => this.#move(step, path, held));
+    this.takeBack?.push(() => this.#move(step, path, held));
   }
 
-  *#cut(step: StepOf<'append'>, path: string, verdict: Verdict): Task<void> {
+  *#cut(step: StepOf<'append'>, path: string, diagnosis: Diagnosis): Task<void> {
     const space = this.#space;
-    const stats = verdict.stats as BigIntStats;
+    const stats = diagnosis.stats as BigIntStats;
     const { size } = step;
     const tail = [fromFile(step.path, path, stats.size, size)];
     let aside = space.state.temp(this.#id);
     const keeping = (fsync: boolean): Task<void> =>
       stage(aside, (sink) => pumpSegments(tail, sink), { attributes: { mode: 0o600 }, fsync });
-    if (verdict.isForeign) {
+    if (diagnosis.isForeign) {
       yield* keeping(space.syncsFiles);
       yield* space.state.share(aside, aside);
       aside = yield* this.#saved.take(step.path, aside);
-    } else if (this.redo && !(yield* succeeds(NO_SPACE, keeping(false)))) this.isFinal = true;
+    } else if (this.takeBack && !(yield* succeeds(NO_SPACE, keeping(false)))) this.isFinal = true;
     const mtime = this.#mtimeFor(step.path, stats);
     const cutting = withFile(path, 'r+', (fd) => this.#cutInPlace(fd, path, size, stats, aside));
     if (stats.nlink === 1n && (yield* tolerate(['EACCES', 'EPERM'], cutting))) return;
@@ -234,7 +238,7 @@ export class Backward {
     if (size <= LARGEST_COPIED_LOG && !(yield* setMtime(fd, stats.mtimeNs, stats.atimeNs, path))) return false;
     const finish = { attributes: {}, fsync: this.#space.syncsFiles, path };
     yield* call('ftruncate', fd, size);
-    this.redo?.push(() =>
+    this.takeBack?.push(() =>
       withFile(path, 'a', function* (again) {
         yield* contentOf(tail)((bytes) => writeAll(again, bytes));
         yield* finishFile(again, { ...finish, mtime: () => stats.mtimeNs });

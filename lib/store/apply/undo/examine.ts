@@ -1,6 +1,7 @@
 // Holding one step against the disk: whether it has to be undone, and what stands in the way.
 //
 // It goes by content and by which names exist. A stat cannot tell on a coarse clock, and changes when a store is copied.
+
 import type { BigIntStats } from 'node:fs';
 import { sep } from 'node:path';
 import { modeOf } from '../../../atomic/attributes.js';
@@ -15,18 +16,21 @@ import type { Task } from '../../../tasks/task.js';
 import { isSameFile } from '../../../vfs/stage.js';
 import { fromFile } from '../../disk-base.js';
 import { LOG_CONTEXT, looksLike, type Step, type StepOf, type Version, type Written } from '../../journal/steps.js';
+import type { Unrestored } from '../../settings.js';
 import { digestAt } from '../../versions.js';
+import { compareWith } from '../fingerprint.js';
 import { isContained } from '../transfer.js';
+import type { StorePaths } from '../workspace.js';
 
 /** Where a name leads, by its real folder. It has no path if it is known to be empty. */
-export interface Found {
+export interface Located {
   readonly path?: string;
   readonly stats?: BigIntStats;
   /** Whether a file, or a symlink that leaves the root, has taken the place of one of its folders. */
   readonly isBlocked?: boolean;
 }
 
-export interface Verdict {
+export interface Diagnosis {
   /** What is at the step's path or, for a move or a removal, at the name that the entry left. */
   readonly stats?: BigIntStats;
   /** Whether there is anything to undo. */
@@ -39,15 +43,27 @@ export interface Verdict {
   readonly doubt?: 'changed' | 'shortened' | 'damaged';
   /** Why the step cannot be undone. */
   readonly loss?: string;
+  /** Its backup is not as it was made. It is put back all the same, since there is no other. */
+  readonly isAltered?: boolean;
+}
+
+/** What need not be read twice: a step is examined once before anything is touched, and again in its turn. */
+export class Findings {
+  /** By path and stat. */
+  readonly digests = new Map<string, string | undefined>();
+  /** How each removed entry compares with its fingerprint. Unmasking it wipes the traces, so the first answer stands. */
+  readonly removed = new Map<Step, 'same' | 'edited' | 'torn'>();
 }
 
 export interface StepContext {
+  readonly paths: StorePaths;
+  /** The transaction's. */
+  readonly id: string;
   /** `committed`: all must be as the commit left it. `done`: the step was made. `unsure`: it may be, or be undone. */
   readonly progress: 'committed' | 'done' | 'unsure';
   readonly backup: string;
-  look(name: string): Task<Found>;
-  /** Hashes by path and stat, since a file is examined once before anything is touched, and again in its turn. */
-  readonly digests: Map<string, string | undefined>;
+  look(name: string): Task<Located>;
+  readonly findings: Findings;
 }
 
 /** Windows keeps only whether a file is read-only. */
@@ -55,7 +71,8 @@ function isMode(stats: BigIntStats, mode: number): boolean {
   return ((modeOf(stats) ^ mode) & (host.platform === 'win32' ? 0o200 : 0o7777)) === 0;
 }
 
-function* holds({ path, stats }: Found, written: Written | undefined, { digests }: StepContext): Task<boolean> {
+function* holds({ path, stats }: Located, written: Written | undefined, context: StepContext): Task<boolean> {
+  const { digests } = context.findings;
   if (!written || !path || !stats) return !written && !stats;
   if (!stats.isFile() || Number(stats.size) !== written.size) return false;
   const key = `${path} ${written.from} ${stats.ino} ${stats.ctimeNs} ${stats.mtimeNs}`;
@@ -66,15 +83,22 @@ function* holds({ path, stats }: Found, written: Written | undefined, { digests 
 }
 
 /**
- * A descriptor from before the commit leads to a linked backup. In a store that was restored from a copy, a backup may
+ * For a backup whose hash is not known. A descriptor from before the commit leads to one that is a link. In a store that was restored from a copy, a backup may
  * have the old inode number by chance; but then it was born later, or has only lost its mtime's fraction.
  */
 function isWrittenTo(backup: BigIntStats, old: Version): boolean {
-  if (Number(backup.size) !== old.size) return true;
   return !looksLike(old, backup) && backup.mtimeNs > BigInt(old.mtimeNs) && !(backup.birthtimeNs > BigInt(old.ctimeNs));
 }
 
-function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Verdict> {
+function* isBackupAltered(backup: BigIntStats, old: Version, context: StepContext): Task<boolean> {
+  if (Number(backup.size) !== old.size) return true;
+  // An undo that was cut off may have given it its new mtime.
+  if (!old.sha256) return context.progress !== 'unsure' && `${backup.ino}` === old.ino && isWrittenTo(backup, old);
+  const digest = yield* context.paths.digestOf(context.backup, backup);
+  return digest !== undefined && digest !== old.sha256;
+}
+
+function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Diagnosis> {
   const { old, external } = step;
   const found = yield* context.look(step.path);
   const { stats } = found;
@@ -84,11 +108,8 @@ function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Verdic
   const isOurs = yield* holds(found, step.new, context);
   const isLinked = old && !external && `${backup?.ino}` === old.ino;
   const mode = step.new?.mode;
-  const isAltered =
-    !isOurs ||
-    (isLinked && backup && isWrittenTo(backup, old)) ||
-    (stats && mode !== undefined && !isMode(stats, mode));
-  if (isCommitted && isAltered) return { doubt: 'changed' };
+  if (isCommitted && (!isOurs || (stats && mode !== undefined && !isMode(stats, mode)))) return { doubt: 'changed' };
+  let isAltered = false;
   if (old) {
     // A power cut inside the first barrier can keep a record and lose its backup. The file has not changed then.
     if (!backup && context.progress === 'unsure' && looksLike(old, stats) && !isOurs) return {};
@@ -98,7 +119,9 @@ function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Verdic
         loss: `its backup ${quote(context.backup)} is ${backup ? 'not the size that it had' : 'missing'}`,
       };
     }
+    isAltered = yield* isBackupAltered(backup, old, context);
     if (
+      !(isAltered && isOurs) &&
       stats?.isFile() &&
       stats.size === backup.size &&
       (yield* tolerate(['EACCES'], sameContent(found.path as string, context.backup)))
@@ -107,15 +130,11 @@ function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Verdic
     }
   } else if (!stats) return {};
   const isForeign = stats !== undefined && !isOurs;
-  return {
-    stats,
-    isNeeded: true,
-    isForeign,
-    doubt: (isForeign || found.isBlocked) && !external ? 'changed' : undefined,
-  };
+  const isDoubtful = isAltered || ((isForeign || found.isBlocked) && !external);
+  return { stats, isNeeded: true, isForeign, isAltered, doubt: isDoubtful ? 'changed' : undefined };
 }
 
-function* examineAppend(step: StepOf<'append'>, context: StepContext): Task<Verdict> {
+function* examineAppend(step: StepOf<'append'>, context: StepContext): Task<Diagnosis> {
   const found = yield* context.look(step.path);
   const { path, stats } = found;
   if (!path || !stats?.isFile() || stats.size < step.size) {
@@ -137,7 +156,7 @@ function* examineAppend(step: StepOf<'append'>, context: StepContext): Task<Verd
   };
 }
 
-function* examineMove(step: StepOf<'move' | 'remove'>, context: StepContext): Task<Verdict> {
+function* examineMove(step: StepOf<'move' | 'remove'>, context: StepContext): Task<Diagnosis> {
   const isRemoval = step.do === 'remove';
   const source = yield* context.look(isRemoval ? step.path : step.from);
   const target = isRemoval
@@ -160,7 +179,7 @@ function* examineMove(step: StepOf<'move' | 'remove'>, context: StepContext): Ta
   const mayBeOneEntry = step.do === 'move' && folded(step.from) === folded(step.path);
   if (context.progress === 'unsure' && !mayBeOneEntry) {
     const [from, to] = [source.path as string, target.path as string];
-    const isAt = (found: Found): boolean => !isRemoval && `${found.stats?.ino}` === step.ino;
+    const isAt = (found: Located): boolean => !isRemoval && `${found.stats?.ino}` === step.ino;
     if (isRemoval || !isAt(target) || isAt(source)) {
       if (!(step.do === 'move' && step.over) && (yield* isContained(to, from))) return { stats, remnant: 'target' };
       if (yield* isContained(from, to)) return { stats, isNeeded: true, remnant: 'source' };
@@ -170,10 +189,29 @@ function* examineMove(step: StepOf<'move' | 'remove'>, context: StepContext): Ta
   return { stats, isNeeded: true, isForeign: true, doubt: 'changed' };
 }
 
-export function* examine(step: Step, context: StepContext): Task<Verdict> {
+function* examineRemoval(step: StepOf<'remove'>, context: StepContext): Task<Diagnosis> {
+  const { paths, id, backup: path, progress, findings } = context;
+  const diagnosis = yield* examineMove(step, context);
+  const stats = diagnosis.isNeeded ? yield* lookAt(path) : undefined;
+  if (!stats || !step.fingerprint) return diagnosis;
+  const state =
+    findings.removed.get(step) ??
+    (yield* compareWith(paths, id, { path, stats }, step.fingerprint, progress === 'unsure'));
+  findings.removed.set(step, state);
+  if (state === 'same') return diagnosis;
+  // What a power cut has done to it would have happened without us, and must not stop the recovery.
+  return {
+    ...diagnosis,
+    isAltered: true,
+    doubt: state === 'edited' || progress === 'committed' ? 'changed' : diagnosis.doubt,
+  };
+}
+
+export function* examine(step: Step, context: StepContext): Task<Diagnosis> {
   if (step.do === 'write') return yield* examineWrite(step, context);
   if (step.do === 'append') return yield* examineAppend(step, context);
-  if (step.do === 'move' || step.do === 'remove') return yield* examineMove(step, context);
+  if (step.do === 'move') return yield* examineMove(step, context);
+  if (step.do === 'remove') return yield* examineRemoval(step, context);
   const { path, stats } = yield* context.look(step.path);
   // A folder that has been put to another use stays.
   if (step.do === 'mkdir') return { stats, isNeeded: stats?.isDirectory() };
@@ -187,4 +225,10 @@ export function* examine(step: Step, context: StepContext): Task<Verdict> {
   const target = stats.isSymbolicLink() ? yield* tolerate(['EPERM'], call('readlink', path)) : undefined;
   const isForeign = target?.replaceAll(sep, '/') !== step.target.replaceAll(sep, '/');
   return { stats, isNeeded: true, isForeign, doubt: isForeign ? 'changed' : undefined };
+}
+
+/** What a report says of a step that does not leave its file as it was. */
+export function unrestoredBy(step: Step, { loss, isAltered }: Diagnosis): Unrestored[] {
+  const reason = loss ?? (isAltered && 'its backup was changed by another program, and is put back as it is now');
+  return reason ? [{ path: (step.do === 'move' && (step.origin ?? step.from)) || step.path, reason }] : [];
 }

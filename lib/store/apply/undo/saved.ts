@@ -1,4 +1,6 @@
 // The folder for what undoing a transaction displaces and did not write. Nothing ever removes what is in it.
+// In the end its files get a suffix, so that no test runner or formatter takes them for the project's own.
+
 import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
 import { attributesOf } from '../../../atomic/attributes.js';
@@ -8,12 +10,31 @@ import { randomId } from '../../../io/hash.js';
 import { child } from '../../../io/paths.js';
 import { isWithin, parentOf, pathOf, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
-import type { Task } from '../../../tasks/task.js';
+import { attempt, type Task } from '../../../tasks/task.js';
+import type { StateFolder } from '../../journal/state-folder.js';
 import { copyFile, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 
 /** A full disk has no block for a new folder, and `saved` itself may be closed to us, or no folder. */
 const NO_PLACE = [...NO_SPACE, 'EACCES', 'EPERM', 'ENOTDIR', 'ENOENT', 'ENAMETOOLONG'];
+
+const SUFFIX = '.saved';
+
+export function savedFolder(state: StateFolder, id: string): string {
+  return pathOf(state.path, `saved/${id}`);
+}
+
+/** Where the file `name` would be saved, if it is the first. */
+export function savedPath(state: StateFolder, id: string, name: string): string {
+  return pathOf(savedFolder(state, id), name + SUFFIX);
+}
+
+/** Gives the path that the file has afterwards. One that cannot be renamed is as safe as it is. */
+function* addSuffix(path: string): Task<string> {
+  let wanted = path + SUFFIX;
+  while (yield* lookAt(wanted)) wanted += SUFFIX;
+  return (yield* attempt(call('rename', path, wanted))).ok ? wanted : path;
+}
 
 export class Saved {
   /** One for each transaction, so that an undo that was interrupted adds to the same. */
@@ -23,7 +44,7 @@ export class Saved {
   readonly #loose: string[] = [];
 
   constructor(space: Workspace, id: string) {
-    this.folder = pathOf(space.state.path, `saved/${id}`);
+    this.folder = savedFolder(space.state, id);
     this.#space = space;
     this.id = id;
   }
@@ -54,13 +75,20 @@ export class Saved {
       yield* this.take(name, temp);
   }
 
-  /** The files and symlinks that are here, and the folders that are empty or closed to us. */
-  *list(path: string = this.folder): Task<string[]> {
+  /** Once the undo has ended. Gives the files and symlinks that are here, and the folders that are empty or closed to us. */
+  *close(): Task<string[]> {
+    const found: string[] = [];
+    if (yield* tolerate(['EACCES'], lookAt(this.folder))) yield* this.#close(this.folder, found);
+    for (const path of this.#loose) yield* this.#close(path, found);
+    return found.filter((path) => path !== this.folder);
+  }
+
+  *#close(path: string, found: string[]): Task<void> {
     const stats = yield* tolerate(['EACCES'], lookAt(path));
-    const found = path === this.folder ? [...this.#loose] : [];
     const names = (stats?.isDirectory() && (yield* tolerate(['EACCES'], call('readdir', path)))) || [];
-    for (const name of names.sort()) found.push(...(yield* this.list(child(path, name))));
-    return names.length === 0 && path !== this.folder ? [path] : found;
+    for (const name of names.sort()) yield* this.#close(child(path, name), found);
+    const isBare = stats && !stats.isDirectory() && !path.endsWith(SUFFIX) && path !== this.folder;
+    if (names.length === 0) found.push(isBare ? yield* addSuffix(path) : path);
   }
 
   *#placeFor(name: string): Task<string> {

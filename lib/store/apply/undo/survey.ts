@@ -1,4 +1,5 @@
 // Examining a whole transaction before any file is touched, so that undoing it either refuses or goes through.
+
 import { basename, dirname } from 'node:path';
 import { ExactFsError, quote } from '../../../errors/errors.js';
 import { call, naming, tolerate } from '../../../io/call.js';
@@ -7,17 +8,16 @@ import { folded, isWithin, nameIn, nameOf, parentOf, withParents } from '../../.
 import { lookAfresh, lookAt, NOTHING_THERE } from '../../../paths/spelling.js';
 import { mapTasks } from '../../../tasks/concurrent.js';
 import type { Task } from '../../../tasks/task.js';
-import { damaged } from '../../journal/lines.js';
+import { damaged, problemOf } from '../../journal/lines.js';
 import type { Unfinished } from '../../journal/state.js';
-import { namesOf, type Step, type Wave } from '../../journal/steps.js';
+import { namesOf, overlapping, type Step, type Wave } from '../../journal/steps.js';
+import type { Unrestored } from '../../settings.js';
 import { foldsCase, Locator } from '../locator.js';
-import type { Workspace } from '../workspace.js';
-import { examine, type Found, type StepContext, type Verdict } from './examine.js';
-
-const MOST_NAMED = 10;
+import type { StorePaths } from '../workspace.js';
+import { type Diagnosis, examine, Findings, type Located, type StepContext, unrestoredBy } from './examine.js';
 
 /** The outermost folder of `name` that is now a file, or a symlink to anything but a folder inside the root. */
-export function* obstacleTo(space: Workspace, name: string): Task<string | undefined> {
+export function* obstacleTo(space: StorePaths, name: string): Task<string | undefined> {
   for (const folder of withParents(parentOf(name)).reverse()) {
     const path = space.pathOf(folder);
     const stats = yield* tolerate(['EACCES'], lookAt(path));
@@ -31,13 +31,13 @@ export function* obstacleTo(space: Workspace, name: string): Task<string | undef
 
 /** Looks at the names of a journal, which get no more trust than any other file's content. */
 export class NameResolver {
-  readonly #space: Workspace;
+  readonly #space: StorePaths;
   readonly #folders = new Map<string, string>();
   readonly #blocked = new Map<string, boolean>();
   /** The folded names that the plan spells in more than one way. */
   readonly #respelt = new Set<string>();
 
-  constructor(space: Workspace, waves: readonly Wave[]) {
+  constructor(space: StorePaths, waves: readonly Wave[]) {
     this.#space = space;
     const spellings = new Map<string, string>();
     for (const name of waves.flat().flatMap(namesOf)) {
@@ -46,7 +46,7 @@ export class NameResolver {
     }
   }
 
-  *at(name: string, path: string | undefined): Task<Found> {
+  *at(name: string, path: string | undefined): Task<Located> {
     const { root, reserved, state } = this.#space;
     if (path === undefined) return {};
     if (path !== this.#space.pathOf(name) && isInside(state.path, path)) return { path, stats: yield* lookAt(path) };
@@ -72,67 +72,105 @@ export class NameResolver {
 }
 
 /** A new folder that holds other things can stay, unless something else has to get its name back. */
-function* examineRoom(step: Step, context: StepContext, ours: Set<string>): Task<Verdict> {
+function* examineRoom(step: Step, context: StepContext, ours: Set<string>): Task<Diagnosis> {
   const { path, stats } = yield* context.look(step.path);
   const names = path && stats?.isDirectory() ? yield* call('readdir', path) : [];
   const isFree = (name: string): boolean => ours.has(nameIn(step.path, name)) || /^\.exactfs-.*\.tmp$/.test(name);
   return stats && !(stats.isDirectory() && names.every(isFree)) ? { doubt: 'changed' } : {};
 }
 
-function changed(names: string[], isCommitted: boolean): ExactFsError {
-  const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : '';
-  const [since, action] = isCommitted
-    ? ['the last transaction', 'Roll back']
-    : ['a transaction was interrupted', 'Recover'];
-  const message =
-    `${names.slice(0, MOST_NAMED).map(quote).join(', ')}${more} changed after ${since}, and undoing that would displace ` +
-    `the change. No file was touched. ${action} with \`force\` (exactfs ${isCommitted ? 'rollback' : 'recover'} --force), which saves what it displaces`;
-  return new ExactFsError('EXACTFS_CHANGED', message, { path: names[0] });
+/** What undoing a transaction would meet. */
+export interface Outlook {
+  /** The names at which others' work is in the way, and would be saved. */
+  readonly displaced: string[];
+  readonly unrestored: Unrestored[];
+  /** Why it must not go on unasked, if so. */
+  readonly refusal?: Error;
 }
 
-/**
- * Throws if undoing `transaction` would meet damage or, unless `maySave`, the changes of others. A transaction whose
- * `at` is past its last wave is committed.
- */
-export function* survey(
-  space: Workspace,
-  transaction: Unfinished,
-  maySave: boolean,
-  digests: StepContext['digests'],
-): Task<void> {
+function changed(paths: string[], altered: readonly string[], isCommitted: boolean): ExactFsError {
+  const [since, action, command] = isCommitted
+    ? ['the last transaction', 'Roll back', 'rollback']
+    : ['a transaction was interrupted', 'Recover', 'recover'];
+  const list = (names: readonly string[]): string => names.map(quote).join(', ');
+  const edited = paths.filter((name) => !altered.includes(name));
+  const causes = [
+    edited.length > 0 && `${list(edited)} changed after ${since}, and undoing that would displace the change`,
+    altered.length > 0 && `the backup of ${list(altered)} changed after ${since}, and would come back with that change`,
+  ];
+  const advice = `${action} with \`force\` (exactfs ${command} --force), which saves what it displaces`;
+  return new ExactFsError('EXACTFS_CHANGED', `${causes.filter(Boolean).join('; ')}. No file was touched. ${advice}`, {
+    paths,
+  });
+}
+
+export interface SurveyOptions {
+  /** Others' changes are no reason to refuse. */
+  readonly maySave?: boolean;
+  /** Nor is anything else. */
+  readonly force?: boolean;
+  readonly findings?: Findings;
+  /** The steps on these names, or around them, are passed over. */
+  readonly except?: readonly string[];
+}
+
+function* diagnose(step: Step, examining: Task<Diagnosis>, force: boolean): Task<Diagnosis> {
+  try {
+    // A later step may have closed a folder to us. Undoing that opens it, and then this step is examined again.
+    return (yield* naming(step.path, tolerate(['EACCES'], examining))) ?? {};
+  } catch (error) {
+    if (!force) throw error;
+    return { loss: problemOf(error) };
+  }
+}
+
+/** A transaction whose `at` is past its last wave is committed. */
+export function* survey(paths: StorePaths, transaction: Unfinished, options: SurveyOptions): Task<Outlook> {
+  const { force = false, maySave = force, findings = new Findings(), except = [] } = options;
   const { id, waves, at } = transaction;
   const isCommitted = at === waves.length;
-  const isFolding = waves.filter((wave) => wave.length > 0).length > 1 && (yield* foldsCase(space.root, space.state));
-  const locator = new Locator(space.root, space.state, transaction, isFolding);
-  const resolver = new NameResolver(space, waves);
+  const isFolding = waves.filter((wave) => wave.length > 0).length > 1 && (yield* foldsCase(paths.root, paths.state));
+  const locator = new Locator(paths.root, paths.state, transaction, isFolding);
+  const resolver = new NameResolver(paths, waves);
   const ours = new Set(waves.flat().flatMap(namesOf));
-  const vacated = new Set<string>();
-  const names = new Set<string>();
-  for (const [index, wave] of waves.slice(0, at + 1).entries()) {
-    function* look(name: string): Task<Found> {
+  const isPassed = overlapping(except);
+  const [vacated, conflicts, altered, displaced] = [
+    new Set<string>(),
+    new Set<string>(),
+    new Set<string>(),
+    new Set<string>(),
+  ];
+  const [unrestored, losses]: [Unrestored[], Unrestored[]] = [[], []];
+  for (const [index, all] of waves.slice(0, at + 1).entries()) {
+    function* look(name: string): Task<Located> {
       const { path, backup } = yield* locator.locate(name, index + 1);
       const found = yield* resolver.at(name, path);
       return backup && !found.stats ? yield* resolver.at(name, backup.livePath) : found;
     }
+    const wave = all.filter((step) => !namesOf(step).some(isPassed));
     const progress = isCommitted && !maySave ? 'committed' : index === at ? 'unsure' : 'done';
-    const verdicts = yield* mapTasks(wave, (step) => {
-      const context: StepContext = { progress, backup: space.state.backup(id, step.n), look, digests };
+    const diagnoses = yield* mapTasks(wave, (step) => {
+      const context: StepContext = { paths, id, progress, backup: paths.state.backup(id, step.n), look, findings };
       const isInTheWay = step.do === 'mkdir' && withParents(folded(step.path)).some((name) => vacated.has(name));
-      // A later step may have closed a folder to us. Undoing that opens it, and then this step is examined again.
-      return naming(
-        step.path,
-        tolerate(['EACCES'], isInTheWay ? examineRoom(step, context, ours) : examine(step, context)),
-      );
+      return diagnose(step, isInTheWay ? examineRoom(step, context, ours) : examine(step, context), force);
     });
     for (const [position, step] of wave.entries()) {
-      const { doubt, loss, isForeign } = verdicts[position] ?? {};
-      if (doubt === 'damaged' || (doubt === 'shortened' && !maySave)) {
-        throw damaged(space.state.journal, `${quote(step.path)} cannot be restored, since ${loss}`);
-      }
-      if (doubt === 'changed' && !maySave)
-        names.add(step.do === 'move' && (isForeign || !step.type) ? step.from : step.path);
-      if (step.do === 'remove' || step.do === 'move') vacated.add(folded(namesOf(step)[0] as string));
+      const diagnosis = diagnoses[position] as Diagnosis;
+      const { doubt, loss, isForeign, isAltered } = diagnosis;
+      const [source] = namesOf(step) as [string];
+      unrestored.push(...unrestoredBy(step, diagnosis));
+      if (isForeign) displaced.add(source);
+      if (isAltered) altered.add(step.path);
+      if (doubt === 'damaged' || (doubt === 'shortened' && !maySave))
+        losses.push({ path: step.path, reason: `${loss}` });
+      if (doubt === 'changed' && !maySave) conflicts.add(isForeign || !step.type ? source : step.path);
+      if (step.do === 'remove' || step.do === 'move') vacated.add(folded(source));
     }
   }
-  if (names.size > 0) throw changed([...names].sort(), isCommitted);
+  const outlook = { displaced: [...displaced].sort(), unrestored };
+  if (force || losses.length + conflicts.size === 0) return outlook;
+  if (losses.length === 0)
+    return { ...outlook, refusal: changed([...conflicts].sort(), [...altered].sort(), isCommitted) };
+  const problem = losses.map(({ path, reason }) => `${quote(path)} cannot be restored, since ${reason}`).join('; ');
+  return { ...outlook, refusal: damaged(paths.state.journal, problem, losses.map(({ path }) => path).sort()) };
 }

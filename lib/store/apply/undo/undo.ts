@@ -7,24 +7,17 @@ import type { Times } from '../../../stat/ambiguity.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import { attempt, type Task } from '../../../tasks/task.js';
 import { problemOf } from '../../journal/lines.js';
-import type { Committed } from '../../journal/state.js';
+import { type Committed, newest } from '../../journal/state.js';
 import { namesOf, type Step, type Wave } from '../../journal/steps.js';
+import type { Unrestored } from '../../settings.js';
 import type { Forward } from '../commit/forward.js';
-import { clear, listWaste } from '../sweep.js';
-import { foldersOf } from '../waves.js';
+import { maskRemoved, unmaskRemoved } from '../masking.js';
+import { clear, isTidy, listWaste } from '../sweep.js';
 import type { Workspace } from '../workspace.js';
 import { Backward } from './backward.js';
-import { examine, type StepContext } from './examine.js';
+import { type Diagnosis, examine, Findings, type StepContext, unrestoredBy } from './examine.js';
 import { Saved } from './saved.js';
 import { NameResolver } from './survey.js';
-
-/** Something that could not be put back as it was. */
-export interface Unrestored {
-  /** Relative to the root. */
-  readonly path: string;
-  /** The cause, in words. */
-  readonly reason: string;
-}
 
 export interface UndoOptions {
   readonly isRollback?: boolean;
@@ -34,7 +27,7 @@ export interface UndoOptions {
   readonly force?: boolean;
   /** A step that fails is reported, and the others go on. */
   readonly mustFinish?: boolean;
-  readonly digests?: StepContext['digests'];
+  readonly findings?: Findings;
 }
 
 export class Undo {
@@ -57,14 +50,16 @@ export class Undo {
   *run(top: number): Task<void> {
     const space = this.#space;
     const { waves } = this.#transaction;
-    const redos: [number, NonNullable<Backward['redo']>][] = [];
+    const done: [number, NonNullable<Backward['takeBack']>][] = [];
+    const unmasking = unmaskRemoved(space, this.#transaction);
+    if (!this.#options.forward) yield* this.#options.mustFinish ? attempt(unmasking) : unmasking;
     try {
       for (let at = top; at >= 0; at--) {
         if (waves[at]?.length === 0 && (at < top || at === 0)) continue;
         yield* this.#mark(at);
         if (this.#options.isRollback) {
-          this.#backward.redo = [];
-          redos.unshift([at, this.#backward.redo]);
+          this.#backward.takeBack = [];
+          done.unshift([at, this.#backward.takeBack]);
         }
         yield* this.#announce();
         yield* this.#undoWave(waves[at] as Wave, at === top && !this.#options.isRollback ? 'unsure' : 'done');
@@ -72,7 +67,7 @@ export class Undo {
       yield* finish(space, this.#backward.displaced);
     } catch (error) {
       // If this fails too, the rollback stays unfinished, and a recovery completes it.
-      if (redos.length > 0 && !this.#backward.isFinal) yield* attempt(this.#redo(redos));
+      if (done.length > 0 && !this.#backward.isFinal) yield* attempt(this.#takeBack(done));
       throw error;
     }
   }
@@ -109,56 +104,54 @@ export class Undo {
     yield* mapTasks(free, undo);
     for (const step of steps.toReversed()) if (step.do === 'mkdir') yield* undo(step);
     // A power cut must not keep the next record and lose a repair, even one that an earlier try made.
-    yield* this.#space.syncFolders(foldersOf(this.#space, steps));
+    yield* this.#space.syncFolders(this.#space.foldersOf(steps));
   }
 
   *#undoStep(step: Step, progress: StepContext['progress'], resolver: NameResolver): Task<void> {
     const space = this.#space;
-    const backup = space.state.backup(this.#transaction.id, step.n);
+    const { id } = this.#transaction;
+    const { findings = new Findings(), mustFinish, force } = this.#options;
+    const backup = space.state.backup(id, step.n);
     const look: StepContext['look'] = (name) => resolver.at(name, space.pathOf(name));
     yield* space.verifyLocksIfDue();
-    let loss: string | undefined;
+    let diagnosis: Diagnosis;
     try {
-      loss = yield* naming(
+      diagnosis = yield* naming(
         step.path,
-        this.#examineAndUndo(step, { progress, backup, look, digests: this.#options.digests ?? new Map() }),
+        this.#examineAndUndo(step, { paths: space, id, progress, backup, look, findings }),
       );
     } catch (error) {
       // A name that has come to lead out of the root is beyond any later try as well.
-      const mayPass = this.#options.mustFinish || (this.#options.force && hasCode(error, 'EXACTFS_CORRUPT'));
+      const mayPass = mustFinish || (force && hasCode(error, 'EXACTFS_CORRUPT'));
       if (!mayPass || hasCode(error, 'EXACTFS_LOCK_LOST')) throw error;
-      loss = problemOf(error);
+      diagnosis = { loss: problemOf(error) };
     }
-    if (loss === undefined) return;
-    const path = (step.do === 'move' && (step.origin ?? step.from)) || step.path;
-    this.unrestored.push({ path, reason: loss });
-    if (!(yield* lookAt(backup))) return;
+    const [unrestored] = unrestoredBy(step, diagnosis);
+    if (unrestored) this.unrestored.push(unrestored);
+    if (!unrestored || diagnosis.loss === undefined || !(yield* lookAt(backup))) return;
     // It cannot be taken back, since the commit would then lack this backup.
     this.#backward.isFinal = true;
-    yield* this.saved.take(path, backup);
+    yield* this.saved.take(unrestored.path, backup);
   }
 
-  *#examineAndUndo(step: Step, context: StepContext): Task<string | undefined> {
-    const verdict = yield* examine(step, context);
-    const isOwn =
-      verdict.isForeign &&
-      verdict.stats?.isFile() &&
-      (yield* this.#options.forward?.hasWritten(step, verdict.stats) ?? []);
-    if (verdict.loss === undefined)
-      yield* this.#backward.undo(step, isOwn ? { ...verdict, isForeign: false } : verdict);
-    return verdict.loss;
+  *#examineAndUndo(step: Step, context: StepContext): Task<Diagnosis> {
+    const diagnosis = yield* examine(step, context);
+    const { isForeign, stats, loss } = diagnosis;
+    const isOwn = isForeign && stats?.isFile() && (yield* this.#options.forward?.hasWritten(step, stats) ?? []);
+    if (loss === undefined) yield* this.#backward.undo(step, isOwn ? { ...diagnosis, isForeign: false } : diagnosis);
+    return diagnosis;
   }
 
   /** Takes back a rollback that has met an obstacle. The transaction is then committed as before. */
-  *#redo(redos: readonly [number, NonNullable<Backward['redo']>][]): Task<void> {
+  *#takeBack(done: readonly [number, NonNullable<Backward['takeBack']>][]): Task<void> {
     const space = this.#space;
     const { journal } = space;
-    for (const [at, actions] of redos) {
+    for (const [at, actions] of done) {
       yield* space.verifyLocks();
       yield* journal.append({ is: 'wave', at });
       yield* this.#announce();
       for (const action of actions.toReversed()) yield* action();
-      yield* space.syncFolders(foldersOf(space, this.#transaction.waves[at] as Wave));
+      yield* space.syncFolders(space.foldersOf(this.#transaction.waves[at] as Wave));
     }
     const waste = yield* listWaste(space, [...journal.state.history, this.#transaction]);
     yield* space.verifyLocks();
@@ -173,14 +166,13 @@ export function* finish(space: Workspace, displaced: ReadonlyMap<string, Times>,
   const { history } = journal.state;
   yield* space.verifyLocks();
   yield* journal.prepare();
-  const [waste] = yield* together(
-    listWaste(space, history.slice(Math.max(0, history.length - (keep ?? history.length)))),
-    space.syncFolders([state.path]),
-  );
+  const wasTidy = isTidy(space);
+  const [waste] = yield* together(listWaste(space, newest(history, keep)), space.syncFolders([state.path]));
   const removed = space.recordRemovals(displaced);
   yield* space.verifyLocks();
   // Synced, or a power cut could bring the transaction back, to find its backups gone or to undo later changes.
   if (!(yield* succeeds(NO_SPACE, journal.append({ is: 'end', keep, removed }))))
     yield* journal.append({ is: 'end', keep });
+  if (!wasTidy) yield* maskRemoved(space, journal.state.history);
   yield* clear(space, waste);
 }
