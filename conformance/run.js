@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
+import { runInGuest } from './guest/boot.js';
 import { canIsolate, isInstalled, isolated, run, Skip, stopAll } from './runner/commands.js';
 import { installPackage, suite } from './runner/install.js';
 import { JOBS, LOCAL, PLACES } from './runner/places.js';
@@ -11,7 +12,8 @@ import { count, details, judge, markdownList, table } from './runner/report.js';
 const TABLE = [...PLACES, ...JOBS];
 const USAGE = `Usage: npm run conformance -- [PLACE...] [--file PREFIX]... [--match TEXT] [--package TARBALL] [--verbose] [--list]
 Places: ${[LOCAL, ...TABLE].map(({ name }) => name).join(' ')}
-A kind stands for all its places: runtime filesystem test-runner build loading`;
+A kind stands for all its places: runtime filesystem network test-runner build loading`;
+const GUEST_TIMEOUT = 30 * 60_000;
 
 function refuse(why) {
   console.error(`${why}\n${USAGE}`);
@@ -53,11 +55,14 @@ function has(need) {
 
 async function runCases(place, folder, selection) {
   const { tools, nodes, ...prepared } = await place.prepare(folder);
-  const about = { name: place.name, host: process.platform, isolated: canIsolate, tools, nodes };
+  const isNetwork = place.kind === 'network';
+  const about = { name: place.name, host: process.platform, isolated: canIsolate, isNetwork, tools, nodes };
   const plan = { ...selection, ...prepared, place: about };
   fs.writeFileSync(join(folder, 'plan.json'), JSON.stringify(plan));
   const command = [process.execPath, join(suite, 'runner/supervise.js'), folder];
-  await run(canIsolate ? isolated(command) : command);
+  if (plan.inGuest)
+    await runInGuest(['sh', '-ec', '"$@"; cp "$3/results.json" /shared', 'sh', ...command], folder, GUEST_TIMEOUT);
+  else await run(canIsolate ? isolated(command) : command);
   return JSON.parse(fs.readFileSync(join(folder, 'results.json'), 'utf8'));
 }
 
@@ -79,8 +84,9 @@ async function runPlace(place, scratch, selection) {
 
 async function runAll(places, scratch, selection, verbose) {
   const runs = [];
-  // Wine takes the longest, so it starts first.
-  const queue = [...places.entries()].sort(([, a], [, b]) => (b.name === 'wine') - (a.name === 'wine')).values();
+  // These take the longest, so they start first.
+  const isSlow = ({ name, kind }) => kind === 'network' || name === 'wine';
+  const queue = [...places.entries()].sort(([, a], [, b]) => isSlow(b) - isSlow(a)).values();
   async function work() {
     for (const [row, place] of queue) {
       runs[row] = await runPlace(place, scratch, selection);

@@ -74,10 +74,13 @@ export function createContext(link, { place, can, file, mode, folder }) {
       if (!place.isolated) throw new NotRun('skipped', 'needs root');
     },
 
-    start(task, argument, { under = [] } = {}) {
+    start({ name }, argument, { under = [], onSecondHost = false } = {}) {
       if (under.length > 0) t.needsLinuxRoot();
-      return startRemote(link, { type: 'start', under, task: { name: task.name, argument, can, file, mode, folder } });
+      if (onSecondHost && !place.isNetwork) t.doesNotApply('there is no second host');
+      const task = { name, argument, can, file, mode, folder };
+      return startRemote(link, { type: 'start', under, onSecondHost, task });
     },
+    secondHost: () => t.start({ name: undefined }, undefined, { onSecondHost: true }).ask,
     async shell(script) {
       t.needsLinuxRoot();
       const { code, output } = await startRemote(link, { type: 'shell', script, folder }).ended();

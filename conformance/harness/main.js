@@ -5,7 +5,8 @@ import process from 'node:process';
 import { probeAbilities } from './abilities.js';
 import { createContext, NotRun } from './context.js';
 import { restore } from './faults.js';
-import { sender } from './messages.js';
+import { receiver, sender } from './messages.js';
+import { until } from './remote.js';
 import { declared } from './test.js';
 
 const order = JSON.parse(fs.readFileSync(process.argv[2], 'utf8'));
@@ -19,11 +20,24 @@ function describe(error) {
   return `${error?.code ? `[${error.code}] ` : ''}${text}${causes.join('')}`.slice(0, 6000);
 }
 
+async function perform(task) {
+  const run = (await load(task.file))[task.name];
+  if (!run) throw new Error(`${task.file} must export ${task.name}`);
+  return run(createContext(link, { place, ...task }), task.argument);
+}
+
+/** Performs the tasks that the case asks for, until the runner ends this process with the case. */
+async function serve(task) {
+  const receive = receiver(join(mailbox, `${id}.asked`));
+  await until(async () => {
+    for (const { word, ...asked } of receive())
+      link.send({ type: 'said', word, value: await perform({ ...task, ...asked }) });
+  });
+}
+
 async function runTask(task) {
   try {
-    const run = (await load(task.file))[task.name];
-    if (!run) throw new Error(`${task.file} must export ${task.name}`);
-    link.send({ type: 'result', value: await run(createContext(link, { place, ...task }), task.argument) });
+    link.send({ type: 'result', value: await (task.name ? perform(task) : serve(task)) });
   } catch (error) {
     link.send({ type: 'error', text: describe(error) });
     process.exit(1);

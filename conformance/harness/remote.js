@@ -1,15 +1,15 @@
 // Other processes. The runner starts them on request, because a sandboxed runtime may not.
 import { join } from 'node:path';
-import { create, receiver } from './messages.js';
+import { create, receiver, sender } from './messages.js';
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
 /** Waits until `check` gives something truthy, and returns that. The runner ends a case that waits for too long. */
 export async function until(check) {
-  for (;;) {
+  for (let pause = 5; ; pause = Math.min(pause + 1, 40)) {
     const found = await check();
     if (found) return found;
-    await sleep(5);
+    await sleep(pause);
   }
 }
 
@@ -20,6 +20,7 @@ export function startRemote({ mailbox, id: own, send }, request) {
   const id = `${own}-${++requests}`;
   const path = join(mailbox, id);
   create(path);
+  create(`${path}.asked`);
   send({ ...request, id });
 
   const receive = receiver(path);
@@ -32,13 +33,23 @@ export function startRemote({ mailbox, id: own, send }, request) {
   const failure = (what) =>
     new Error(`the other process ${what}: ${find('error')?.text ?? JSON.stringify(find('exit'))}`);
 
+  async function heard(word) {
+    await until(() => find('said', word) ?? find('exit'));
+    if (!find('said', word)) throw failure(`ended before it said "${word}"`);
+    return find('said', word).value;
+  }
+  let post;
+
   return {
     ended,
+    heard,
     hasSaid: (word) => find('said', word) !== undefined,
-    async heard(word) {
-      await until(() => find('said', word) ?? find('exit'));
-      if (!find('said', word)) throw failure(`ended before it said "${word}"`);
-      return find('said', word).value;
+    /** For a process that was started without a task: runs one in it, and gives the result. */
+    ask({ name }, argument) {
+      const word = `answer ${++requests}`;
+      post ??= sender(`${path}.asked`);
+      post({ name, argument, word });
+      return heard(word);
     },
     async result() {
       await ended();

@@ -1,5 +1,6 @@
 // The rows of the table: places, in which every case runs, and jobs, which have cases of their own.
 import { join } from 'node:path';
+import { GUEST_NEEDS, guestFile } from '../guest/boot.js';
 import { isInstalled, isolated, run } from './commands.js';
 import { cached, installNode, installTools } from './install.js';
 
@@ -39,6 +40,23 @@ const image = (name, title, mkfs, can) =>
     `truncate -s 512M image; ${mkfs} image; mount -o loop image work`,
     can,
   );
+
+/** It runs in a guest machine, where a second client can be had. `secondHost` is the command to run a process on that. */
+const network = (name, title, needs, can) => ({
+  name,
+  title,
+  kind: 'network',
+  needs: [...GUEST_NEEDS, 'mkfs.ext4', ...needs],
+  prepare: (folder) => ({
+    inGuest: true,
+    env: { SERVE: guestFile('serve.sh') },
+    mount: `sh "$SERVE" ${name}`,
+    secondHost: ['unshare', '--mount', '--uts', 'sh', guestFile('second-host.sh'), folder],
+    can,
+  }),
+});
+
+const NFS_NEEDS = ['rpc.nfsd', 'rpcbind', 'mount.nfs'];
 
 const WINE = { WINEDEBUG: '-all', WINEDLLOVERRIDES: 'mscoree,mshtml=' };
 
@@ -119,6 +137,10 @@ export const PLACES = [
       for try in $(seq 600); do mountpoint -q work && exit; sleep 0.05; done; cat sshfs.log; exit 1`,
     { fineTimes: false },
   ),
+
+  network('nfs4', 'NFSv4', NFS_NEEDS, { hardLinks: true }),
+  network('nfs3', 'NFSv3', NFS_NEEDS, { hardLinks: true }),
+  network('smb', 'SMB 3, served by Samba', ['smbd', 'mount.cifs'], { foldCase: true, symlinks: false, modes: false }),
 ];
 
 /** Every Node that can be had here, by its name in the table. */

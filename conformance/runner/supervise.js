@@ -69,12 +69,14 @@ async function runFrom(first) {
   let current;
   let since = performance.now();
   let done = false;
-  for (; ; await sleep(8)) {
+  for (; ; await sleep(plan.inGuest ? 40 : 8)) {
     for (const message of receive()) {
       const { type, ...details } = message;
       if (type === 'abilities') checkAbilities(message.can);
-      if (type === 'start')
-        startHarness(message.id, { task: message.task }, join(work, message.task.folder), message.under);
+      if (type === 'start') {
+        const under = [...(message.onSecondHost ? plan.secondHost : []), ...message.under];
+        startHarness(message.id, { task: message.task }, join(work, message.task.folder), under);
+      }
       if (type === 'shell') start(message.id, ['sh', '-ec', message.script], join(work, message.folder));
       if (type === 'kill') running.get(message.id)?.kill(message.signal);
       if (type === 'done') done = true;

@@ -17,6 +17,7 @@ import {
   writeAll,
 } from '../io/files.js';
 import { makeFolders, syncFile, syncFolder } from '../io/folders.js';
+import { noticeNetwork } from '../io/network/network-folders.js';
 import { followLinks, type Target } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
@@ -37,7 +38,8 @@ let exitDeadline: number | undefined;
 
 /** The file that a write to `path` replaces. Anything but a regular file is refused. */
 export function* findTarget(path: string, shown: string): Task<Target> {
-  const target = yield* followLinks(path);
+  let target = yield* followLinks(path);
+  if (yield* noticeNetwork(dirname(target.path), target.stats?.dev)) target = yield* followLinks(path);
   if (target.stats) checkRegular(shown, target.stats);
   return target;
 }
@@ -66,6 +68,7 @@ export function findTargetFor(path: string, shown: string, { flag }: WriteSettin
 }
 
 function* findFreeName(path: string, shown: string): Task<Target> {
+  yield* noticeNetwork(dirname(path));
   if (yield* call('lstat', path)) throw osError('EEXIST', 'file already exists', 'open', shown);
   return { path, stats: undefined };
 }

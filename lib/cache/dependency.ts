@@ -1,10 +1,13 @@
 // One file that a cached value was made from, and the test of whether it still is the same (invariant 4, Fresh).
+
+import { dirname } from 'node:path';
 import { ExactFsError, hasCode, quote } from '../errors/errors.js';
 import { ABSENT, call, naming, tolerate } from '../io/call.js';
 import { digestOf } from '../io/compare.js';
-import { checkRegular, READ, readToEnd, withFile } from '../io/files.js';
+import { checkRegular, readFrom, readToEnd } from '../io/files.js';
 import { filesystemOf } from '../io/filesystems.js';
 import { sha256 } from '../io/hash.js';
+import { noticeNetwork } from '../io/network/network-folders.js';
 import { realPath } from '../io/paths.js';
 import { calls, clock } from '../io/system.js';
 import { earnsTrust, type Fingerprint, sameFingerprint, statFollowsContent } from '../stat/trust.js';
@@ -58,15 +61,14 @@ function* readOpen(fd: number, path: string, keepUpTo: number, began: number, si
 
 function read(path: string, keepUpTo: number, sizeLimit?: number): Task<Reading | undefined> {
   const began = clock.monotonic();
-  return naming(
-    path,
-    throttled(
-      tolerate(
-        ABSENT,
-        withFile(path, READ, (fd) => readOpen(fd, path, keepUpTo, began, sizeLimit)),
-      ),
-    ),
-  );
+  return naming(path, throttled(readFrom(path, (fd) => readOpen(fd, path, keepUpTo, began, sizeLimit))));
+}
+
+/** Whether the file, or a link to it, is on a network filesystem. `real` is where `path` last led. */
+function* lookAgainAt(path: string, real: string, dev?: number): Task<boolean> {
+  const [folder, realFolder] = [dirname(path), dirname(real)];
+  const link = folder === realFolder ? undefined : yield* noticeNetwork(folder);
+  return (yield* noticeNetwork(realFolder, dev)) !== undefined || link !== undefined;
 }
 
 export class Dependency {
@@ -79,8 +81,11 @@ export class Dependency {
   #firstSeen: number;
   #isTrusted: boolean;
   #isLocal = false;
+  /** Then a stat says nothing until the client has been made to look again. */
+  #isOnNetwork: boolean;
 
-  private constructor(path: string, real: string, reading: Reading | undefined) {
+  private constructor(path: string, real: string, reading: Reading | undefined, isOnNetwork: boolean) {
+    this.#isOnNetwork = isOnNetwork;
     this.path = path;
     this.realPath = real;
     this.digest = reading?.digest;
@@ -94,19 +99,25 @@ export class Dependency {
     path: string,
     { whole, sizeLimit }: { whole?: boolean; sizeLimit?: number },
   ): Task<[Dependency, Buffer | undefined]> {
-    const reading = yield* read(path, whole ? Number.POSITIVE_INFINITY : LARGEST_PRELOADED, sizeLimit);
-    return [new Dependency(path, yield* naming(path, realPath(path)), reading), reading?.bytes];
+    function* look(): Task<[Reading | undefined, string]> {
+      const reading = yield* read(path, whole ? Number.POSITIVE_INFINITY : LARGEST_PRELOADED, sizeLimit);
+      return [reading, yield* naming(path, realPath(path))];
+    }
+    let [reading, real] = yield* look();
+    const isOnNetwork = yield* lookAgainAt(path, real, reading?.stat.dev);
+    if (isOnNetwork) [reading, real] = yield* look();
+    return [new Dependency(path, real, reading, isOnNetwork), reading?.bytes];
   }
 
   /** Whether one stat will do, and that cannot have to wait for a server. */
   get isQuick(): boolean {
-    return this.#isTrusted && this.#isLocal;
+    return this.#isTrusted && this.#isLocal && !this.#isOnNetwork;
   }
 
   /** The hot path: one stat, straight through the seam. `false` means only that `difference` must be asked. */
   isAtRestSync(): boolean {
     try {
-      return this.#isTrusted && this.#matches(calls.stat.sync(this.path));
+      return this.#isTrusted && !this.#isOnNetwork && this.#matches(calls.stat.sync(this.path));
     } catch (error) {
       return hasCode(error, 'ENOTDIR') && this.#matches(undefined);
     }
@@ -114,6 +125,7 @@ export class Dependency {
 
   /** How the file differs from what was read, if it does. With `strictly`, so does one that was rewritten unchanged. */
   *difference(strictly = false): Task<Difference | undefined> {
+    if (this.#isOnNetwork) yield* lookAgainAt(this.path, this.realPath);
     const stat = yield* naming(this.path, tolerate(ABSENT, call('stat', this.path)));
     if (this.#isTrusted && this.#matches(stat)) return undefined;
     if (!this.#stat) return 'created';
@@ -128,6 +140,7 @@ export class Dependency {
       this.#firstSeen = now.seen;
       this.#isTrusted = false;
       this.realPath = yield* naming(this.path, realPath(this.path));
+      this.#isOnNetwork ||= yield* lookAgainAt(this.path, this.realPath, now.stat.dev);
     } else if (earnsTrust(now.stat, this.#firstSeen, now.began)) {
       const follows = yield* statFollowsContent(this.path, now.stat, now.bytes?.length ?? now.stat.size);
       this.#isLocal = follows && (yield* filesystemOf(this.path, now.stat.dev)).isLocal;

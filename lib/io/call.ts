@@ -8,6 +8,7 @@ import { patienceFor, withKnownCode, withRemedy } from './call-errors.js';
 import { calls, type SystemCall } from './system.js';
 
 type Calls = typeof calls;
+export type CallName = keyof Calls;
 type Arguments<N extends keyof Calls> = Parameters<Calls[N]['sync']>;
 type Result<N extends keyof Calls> = ReturnType<Calls[N]['sync']>;
 
@@ -49,8 +50,28 @@ function inThreadPool(name: keyof Calls, args: unknown[]): AsyncStep<unknown> {
   };
 }
 
+/** Gives a task to run in a call's place, if the call needs one. */
+type Detour = (name: CallName, args: readonly unknown[]) => Task<unknown> | undefined;
+let detour: Detour | undefined;
+
+/** For network/, which is built on this file. */
+export function setDetour(next: Detour): void {
+  detour = next;
+}
+
 /** Makes one system call, again and again while its refusal is of a kind that passes. */
-export function* call<N extends keyof Calls>(name: N, ...args: Arguments<N>): Task<Result<N>> {
+export function call<N extends CallName>(name: N, ...args: Arguments<N>): Task<Result<N>> {
+  return patiently(name, args, true);
+}
+
+/** As {@link call}, but that under a network folder the client may answer from memory. */
+export function plainCall<N extends CallName>(name: N, ...args: Arguments<N>): Task<Result<N>> {
+  return patiently(name, args, false);
+}
+
+function* patiently<N extends CallName>(name: N, args: Arguments<N>, mayDetour: boolean): Task<Result<N>> {
+  const instead = mayDetour ? detour?.(name, args) : undefined;
+  if (instead) return (yield* instead) as Result<N>;
   for (let waited = 0; ; ) {
     try {
       const target = calls[name] as SystemCall<unknown[], unknown>;

@@ -12,6 +12,7 @@ const UNKNOWN_SIZE = 16 * 1024;
 const LARGEST_CALL = 2 ** 30;
 const LARGEST_READ = 2 ** 31 - 1;
 const DESCRIPTOR_PATIENCE = 2000;
+const MOST_STALE_READS = 50;
 
 /** Without O_NONBLOCK, opening a FIFO that has taken a file's place would wait for ever. */
 export const READ: number = flags.O_RDONLY | (flags.O_NONBLOCK ?? 0);
@@ -61,6 +62,25 @@ export function* withFile<T>(
 ): Task<T> {
   const fd = yield* open(path, how, mode);
   return yield* withCleanUp(use(fd), () => close(fd));
+}
+
+/** Runs a read, and again if another host has replaced its file meanwhile, which over NFS makes the descriptor useless. */
+export function* againIfStale<T>(read: () => Task<T>): Task<T> {
+  for (let tries = 1; ; tries++) {
+    try {
+      return yield* read();
+    } catch (error) {
+      if (!hasCode(error, 'ESTALE') || tries === MOST_STALE_READS) throw error;
+    }
+  }
+}
+
+/** Gives what `read` makes of the file at `path`, or `undefined` if there is none. `read` may be called again. */
+export function readFrom<T>(path: RawPath, read: (fd: number) => Task<T>): Task<T | undefined> {
+  return tolerate(
+    ABSENT,
+    againIfStale(() => withFile(path, READ, read)),
+  );
 }
 
 /** Writes every byte. A short write is followed by another, which reports the cause (a full disk, say). */
@@ -132,14 +152,11 @@ export function* readToEnd(fd: number, path: RawPath, size: number): Task<Buffer
 
 /** The bytes of a regular file, or `undefined` if there is none. */
 export function readFile(path: RawPath): Task<Buffer | undefined> {
-  return tolerate(
-    ABSENT,
-    withFile(path, READ, function* (fd) {
-      const stats = yield* call('fstat', fd);
-      checkRegular(String(path), stats);
-      return yield* readToEnd(fd, path, stats.size);
-    }),
-  );
+  return readFrom(path, function* (fd) {
+    const stats = yield* call('fstat', fd);
+    checkRegular(String(path), stats);
+    return yield* readToEnd(fd, path, stats.size);
+  });
 }
 
 export function* removeFile(path: RawPath): Task<void> {

@@ -19,10 +19,20 @@ const SYNTHETIC = [
 /** squashfs, erofs, cramfs and ISO 9660. */
 const IMAGES = [0x73717368, 0xe0f5e1e2, 0x28cd3d45, 0x9660];
 
+export type NetworkProtocol = 'nfs' | 'smb';
+
+/** The network filesystems whose clients can be made to look again. */
+const NETWORKS: Readonly<Record<number, NetworkProtocol>> = { 26985: 'nfs', 4266872130: 'smb', 4283649346: 'smb' };
+
+export function networkProtocolOf(type = 0): NetworkProtocol | undefined {
+  return NETWORKS[type >>> 0];
+}
+
 /** How far the stats and events of one filesystem can be believed. */
 export interface Filesystem {
   /** Only this kernel changes it, and no call has to ask a server. */
   readonly isLocal: boolean;
+  readonly network: NetworkProtocol | undefined;
   readonly isOverlay: boolean;
   /** It may make a file's content up at each read. */
   readonly isSynthetic: boolean;
@@ -60,6 +70,7 @@ export function* filesystemOf(path: string, dev?: number | bigint): Task<Filesys
   const isLocal = (isOverlay || DISKS.includes(type)) && !(yield* mayBeShare(path, dev));
   return {
     isLocal,
+    network: networkProtocolOf(type),
     isOverlay,
     isSynthetic: SYNTHETIC.includes(type),
     keepsFolderTimes: isLocal && !isOverlay,

@@ -2,6 +2,7 @@
 import type { BigIntStats } from 'node:fs';
 import { type Filesystem, filesystemOf, isBlockDevice } from '../io/filesystems.js';
 import { self } from '../io/identity.js';
+import { noticeNetwork } from '../io/network/network-folders.js';
 import { clock, host } from '../io/system.js';
 import { BoundedMap } from '../tasks/bounded-map.js';
 import { immediately, runSync, type Task } from '../tasks/task.js';
@@ -28,6 +29,8 @@ export function lockFolder(path: string): LockFolder {
 export function* diskOf(folder: string, stats: BigIntStats): Task<Filesystem | undefined> {
   const disk = self().boot === '0' ? undefined : yield* filesystemOf(folder, stats.dev);
   lockFolder(folder).disk = disk;
+  // It may have been mounted since the folder was first asked.
+  if (!disk?.isLocal) yield* noticeNetwork(folder, stats.dev);
   return disk;
 }
 

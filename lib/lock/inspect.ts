@@ -1,6 +1,8 @@
+import { dirname } from 'node:path';
 import { ExactFsError } from '../errors/errors.js';
 import { checkReadOptions } from '../errors/options.js';
 import { naming } from '../io/call.js';
+import { noticeNetwork } from '../io/network/network-folders.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
 import { isStale } from './heartbeat/heartbeat.js';
@@ -25,6 +27,7 @@ export interface LockInfo {
 function* inspect(given: PathLike, options: Pick<LockOptions, 'staleAfter'> | undefined): Task<LockInfo | undefined> {
   const { staleAfter } = checkReadOptions('inspectLock', options, { staleAfter: LOCK_RULES.staleAfter });
   const shown = toPath(given);
+  yield* noticeNetwork(dirname(absolute(shown)));
   const holder = yield* naming(shown, actualHolder(absolute(shown)));
   if (!holder) return undefined;
   if (holder.isForeign) throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', notALock(holder), { path: shown });

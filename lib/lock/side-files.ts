@@ -15,8 +15,8 @@ export const LONGEST_TEXT = 300;
 /** `HOST:PID`, which is all that an `owner` lock says. */
 export const LOCK_TEXT: RegExp = /^([^\n\0]{1,280}):([1-9]\d{0,8})$/;
 
-/** Nothing is there. Over a network, what another machine has just removed is a stale handle, which Node 20 cannot name. */
-export const GONE: readonly string[] = [...ABSENT, 'ESTALE', 'Unknown system error -116'];
+/** Nothing is there. Over a network, what another machine has just removed is a stale handle. */
+export const GONE: readonly string[] = [...ABSENT, 'ESTALE'];
 
 /** The folder that holds a lock's waiters and readers, while it has any. Whoever may take the lock may change it. */
 export function sideFolderOf(path: string): string {

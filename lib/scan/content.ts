@@ -46,8 +46,8 @@ export type ChunkTaker = (chunk: Buffer) => Task<void> | undefined;
 
 const TYPE_BITS = 0o170000;
 
-/** What opening or reading gives once a link, folder, FIFO or socket has taken a file's place, or a file a link's. */
-const REPLACED = ['ELOOP', 'EMLINK', 'EISDIR', 'ESPIPE', 'ENXIO', 'EINVAL'];
+/** What opening or reading gives once a link, folder, FIFO or socket has taken a file's place, or a file a link's, or over NFS any other. */
+const REPLACED = ['ESTALE', 'ELOOP', 'EMLINK', 'EISDIR', 'ESPIPE', 'ENXIO', 'EINVAL'];
 
 /** `undefined` for a folder, FIFO, socket or device. */
 export function kindOf({ mode }: { readonly mode: number }): FileKind | undefined {

@@ -5,6 +5,7 @@ import { hasCode, osError } from '../errors/errors.js';
 import { SANDBOXED } from '../io/abilities.js';
 import { call, naming } from '../io/call.js';
 import { type Filesystem, filesystemOf } from '../io/filesystems.js';
+import { networkFolderOf, noticeNetwork } from '../io/network/network-folders.js';
 import { child } from '../io/paths.js';
 import { isSideFile } from '../lock/side-files.js';
 import type { Task } from '../tasks/task.js';
@@ -21,6 +22,7 @@ const UNREADABLE = [
   'ELOOP',
   'ENAMETOOLONG',
   'ESTALE',
+  'EDEADLK',
   'ENOTCONN',
   'UNKNOWN',
 ];
@@ -31,6 +33,7 @@ export function isUnreadable(error: unknown): boolean {
 }
 
 export function* statRoot(root: string, shown: string = root): Task<Stats> {
+  yield* noticeNetwork(root);
   const stats = yield* naming(shown, call('stat', root));
   if (!stats) throw osError('ENOENT', 'no such file or directory', 'scandir', shown);
   if (!stats.isDirectory()) throw osError('ENOTDIR', 'not a directory', 'scandir', shown);
@@ -99,6 +102,7 @@ export class ScannedTree {
   *filesystem(dev: number, path: string): Task<Filesystem> {
     const found = this.filesystems.get(dev) ?? (yield* filesystemOf(path, dev));
     this.filesystems.set(dev, found);
+    if (found.network && !networkFolderOf(path)) yield* noticeNetwork(path, dev);
     return found;
   }
 }

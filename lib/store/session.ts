@@ -5,6 +5,7 @@ import { call, succeeds, tolerate } from '../io/call.js';
 import { type Directly, directlyUnder } from '../io/direct-calls.js';
 import { removeFile } from '../io/files.js';
 import { makeFolders } from '../io/folders.js';
+import { noticeNetwork } from '../io/network/network-folders.js';
 import { child, isInside, realPath } from '../io/paths.js';
 import { HeldLock } from '../lock/lock.js';
 import { nameInside } from '../paths/inside.js';
@@ -57,9 +58,15 @@ function* pathsOf(
   );
 }
 
+/** On NFS and SMB, all that follows then sees what other hosts have done. */
+function* lookAgainAt({ root, state }: StoreSettings): Task<void> {
+  for (const folder of [root, state.path]) yield* noticeNetwork(folder);
+}
+
 /** For a reader, who takes no lock and makes nothing. */
 export function* findStore(settings: StoreSettings): Task<StorePaths> {
   const { root, state } = settings;
+  yield* lookAgainAt(settings);
   const [realRoot, realState, journal] = yield* together(
     realPath(root),
     realPath(state.path),
@@ -145,6 +152,7 @@ class Session<T> {
   *#open(journal: JournalWriter, known: StorePaths | undefined): Task<T> {
     const settings = this.#settings;
     const { isWhole = false, dryRun } = this.#options;
+    yield* lookAgainAt(settings);
     const opening = () => together(realPath(settings.root), realPath(settings.state.path), journal.open(isWhole));
     // Out of descriptors, only a call through the thread pool can wait for one.
     const found = isWhole ? undefined : yield* tolerate(['EMFILE', 'ENFILE'], journal.directly(opening()));

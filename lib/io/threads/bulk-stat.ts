@@ -5,6 +5,7 @@ import { forEachYielding } from '../../tasks/long-loops.js';
 import { perProcess, timers } from '../../tasks/runtime.js';
 import { attempt, isSync, perform, type Task } from '../../tasks/task.js';
 import { ABSENT, call, tolerate } from '../call.js';
+import { networkFolderOf } from '../network/network-folders.js';
 import { child } from '../paths.js';
 import { calls } from '../system.js';
 import source from './bulk-stat.worker.js?source';
@@ -60,7 +61,8 @@ export class StatBatch<List extends NameList = NameList> {
   constructor(groups: readonly StatGroup<List>[], root: StatJob['root']) {
     this.groups = groups;
     const count = groups.reduce((sum, { names }) => sum + names.length, 0);
-    const isShared = count >= WORTH_SHARING && pool().threads.size > 0;
+    const isShared =
+      count >= WORTH_SHARING && pool().threads.size > 0 && !groups.some(({ list }) => networkFolderOf(list.real));
     this.#table = new Float64Array(new (isShared ? SharedArrayBuffer : ArrayBuffer)(count * STAT_BYTES));
     if (!isShared) return;
     this.#cells = new Int32Array(new SharedArrayBuffer(3 * Int32Array.BYTES_PER_ELEMENT));
@@ -82,15 +84,18 @@ export class StatBatch<List extends NameList = NameList> {
 
   *complete(): Task<void> {
     if (!this.#cells || !(yield* this.#share(this.#cells))) yield* mapTasks(this.groups, (group) => this.#take(group));
-    // What is left goes through `call`, which waits out a passing refusal and names the error.
     for (const { list, names, position } of this.groups) {
       for (let at = 0; at < names.length; at++) {
-        if (isTaken(this.#table, position + at)) continue;
-        const found = yield* attempt(tolerate(ABSENT, call('lstat', child(list.real, names[at] as string))));
-        if (found.ok) setStat(this.#table, position + at, found.value);
-        else this.errors.set(position + at, found.error);
+        if (!isTaken(this.#table, position + at)) yield* this.#takeOne(list, names[at] as string, position + at);
       }
     }
+  }
+
+  /** Through `call`, which waits out a passing refusal, names the error, and has a network client ask its server. */
+  *#takeOne(list: NameList, name: string, position: number): Task<void> {
+    const found = yield* attempt(tolerate(ABSENT, call('lstat', child(list.real, name))));
+    if (found.ok) setStat(this.#table, position, found.value);
+    else this.errors.set(position, found.error);
   }
 
   /** The caller works too, so the job gets done even if no thread ever starts. `false` if one has stalled. */
@@ -115,9 +120,11 @@ export class StatBatch<List extends NameList = NameList> {
   }
 
   /** One step for a whole group: a plain loop, or else every call in the thread pool together. It skips what fails. */
-  #take({ list, names, position }: StatGroup): Task<void> {
+  *#take({ list, names, position }: StatGroup): Task<void> {
+    if (networkFolderOf(list.real))
+      return void (yield* mapTasks(names, (name, at) => this.#takeOne(list, name, position + at)));
     const [prefix, table] = [child(list.real, ''), this.#table];
-    return perform<void>({
+    yield* perform<void>({
       sync() {
         for (let at = 0; at < names.length; at++) {
           try {

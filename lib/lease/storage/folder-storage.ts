@@ -8,6 +8,7 @@ import { ABSENT, call, naming, succeeds, tolerate } from '../../io/call.js';
 import * as files from '../../io/files.js';
 import { makeFolders, syncFolder } from '../../io/folders.js';
 import { hasEnded, self } from '../../io/identity.js';
+import { noticeNetwork } from '../../io/network/network-folders.js';
 import { absolute, child, isPathLike, type PathLike, toPath } from '../../io/paths.js';
 import { flags } from '../../io/system.js';
 import { tempOwner, tempPathBeside } from '../../io/temp-names.js';
@@ -222,7 +223,12 @@ class FolderStorage implements Storage {
 
   #run<T>(name: string, work: (path: string) => Task<T>): Promise<T> {
     const path = name === '' ? this.location : child(this.location, name);
-    return runAsync(naming(path, work(path)));
+    return runAsync(naming(path, this.#afterOtherHosts(work(path))));
+  }
+
+  *#afterOtherHosts<T>(work: Task<T>): Task<T> {
+    yield* noticeNetwork(this.location);
+    return yield* work;
   }
 }
 

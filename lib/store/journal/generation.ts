@@ -5,7 +5,7 @@
 import type { BigIntStats } from 'node:fs';
 import { NO_SPACE } from '../../io/abilities.js';
 import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
-import { close, open, READ, readFile, withFile, writeAll } from '../../io/files.js';
+import { close, open, readFile, readFrom, withFile, writeAll } from '../../io/files.js';
 import { randomId } from '../../io/hash.js';
 import { clock, flags } from '../../io/system.js';
 import { setMtime } from '../../stat/ambiguity.js';
@@ -44,8 +44,7 @@ function* readStart(fd: number, length: number): Task<Buffer> {
 
 /** Text that differs after every step, in any format. It is read, since a network filesystem caches stats. */
 export function* readMark(path: string): Task<string> {
-  const reading = withFile(path, READ, (fd) => readStart(fd, SHORTEST));
-  const bytes = yield* tolerate(ABSENT, reading);
+  const bytes = yield* readFrom(path, (fd) => readStart(fd, SHORTEST));
   return bytes && isZeros(bytes) ? randomId() : (bytes?.toString('latin1') ?? '');
 }
 

@@ -1,8 +1,8 @@
 // Reading a store's journal, in any format. A thread reads only what has been added since it last looked.
 
 import { hasCode } from '../../errors/errors.js';
-import { ABSENT, call } from '../../io/call.js';
-import { READ, readInto, withFile } from '../../io/files.js';
+import { call } from '../../io/call.js';
+import { readFrom, readInto } from '../../io/files.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import { together } from '../../tasks/concurrent.js';
 import { perProcess } from '../../tasks/runtime.js';
@@ -95,9 +95,8 @@ export function* readOpen(fd: number, path: string, isWhole: boolean): Task<Jour
 
 export function* readClosed(path: string, isWhole: boolean): Task<JournalFile | Buffer | undefined> {
   try {
-    return yield* withFile(path, READ, (fd) => readOpen(fd, path, isWhole));
+    return yield* readFrom(path, (fd) => readOpen(fd, path, isWhole));
   } catch (error) {
-    if (hasCode(error, ...ABSENT)) return undefined;
     if (!hasCode(error, ...UNREADABLE)) throw error;
     return { head: '', size: 0, journal: { ...blankJournal(FORMAT), damage: { error: error as Error } } };
   }

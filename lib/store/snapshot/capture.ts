@@ -3,7 +3,7 @@
 // A writer names files in the journal, then changes the generation file, and only then changes them. So a reader takes
 // the generation, then the journal; reads each file from where the journal says that its committed content is; and
 // takes the generation again. What the journal has not named since is from one committed state.
-import { quote } from '../../errors/errors.js';
+import { hasCode, quote } from '../../errors/errors.js';
 import { ABSENT, call, naming, tolerate } from '../../io/call.js';
 import { checkReadable, checkRegular, close, open, READ, readInto, readToEnd } from '../../io/files.js';
 import { nameIn, pathOf } from '../../paths/names.js';
@@ -105,8 +105,10 @@ export class Capturer {
     if (held.length === 0) return;
     yield* mapTasks(held, ([name, captured]) => this.#readHeld(name, captured));
     const { state } = yield* this.#poll(false);
-    for (const [name, { tags, moment }] of held) {
+    for (const [name, { tags, moment, content }] of held) {
       const wasRewritten = moment.state.epoch !== state.epoch || state.rewritten > moment.state.serial;
+      // Over NFS, a file that another host has removed cannot be read any more.
+      if (!content.ok && hasCode(content.error, 'ESTALE')) grabbed.delete(name);
       if (wasRewritten && !isUnchanged(tags, moment.state, state)) grabbed.delete(name);
     }
   }

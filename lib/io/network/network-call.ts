@@ -1,0 +1,82 @@
+// A system call under a network folder, made to act as it would on a local disk: on what the server has now.
+
+import type { Stats } from 'node:fs';
+import { attempt, type Task } from '../../tasks/task.js';
+import { type CallName, plainCall } from '../call.js';
+import type { NetworkProtocol } from '../filesystems.js';
+import { flags } from '../system.js';
+import { forgetGhost, lookAgain, type Sighting } from './look-again.js';
+import { replaceOnSmb } from './smb-rename.js';
+
+export interface NetworkFolder {
+  readonly path: string;
+  readonly protocol: NetworkProtocol;
+  /** The device of its files, unless that is a disk's. */
+  readonly dev: number | undefined;
+}
+
+const STATS = /^l?stat(Exact)?$/;
+const KEEPS_TO_THE_LINK = /^(lstat|readlink|lchown|unlink|rmdir|mkdir)/;
+/** What a client calls a file that it has removed, for as long as a program has it open. */
+const REMOVED_BUT_OPEN = /^\.(nfs[0-9a-f]{24}|__smb[0-9A-F]{4,})$/;
+
+const anyCall = plainCall as (name: CallName, ...args: unknown[]) => Task<unknown>;
+
+function* lookBeforeChange(folder: NetworkFolder, path: string, follows = false): Task<Stats | undefined> {
+  const found = yield* lookAgain(folder.protocol, folder.path, path, follows);
+  if (found !== 'ghost') return found;
+  yield* forgetGhost(path);
+  return undefined;
+}
+
+/**
+ * An NFS client holds back what is written, and believes the bytes that it has for as long as the file's size and times
+ * stand, which two writes in one tick may share. With O_DIRECT it does neither.
+ */
+function flagsFor({ protocol, dev }: NetworkFolder, found: Sighting, how: unknown): unknown {
+  const bits = how === 'r+' ? flags.O_RDWR : how;
+  const isOnNfs = protocol === 'nfs' && typeof found === 'object' && found.isFile() && found.dev === dev;
+  return isOnNfs && typeof bits === 'number' && !(bits & flags.O_APPEND) ? bits | flags.O_DIRECT : how;
+}
+
+/** If the server's answer is lost, the client asks again, and is told that the work which it has done cannot be done. */
+function* renameOrLink(folder: NetworkFolder, name: 'rename' | 'link', from: string, to: string): Task<void> {
+  const [source, old] = [yield* lookBeforeChange(folder, from), yield* lookBeforeChange(folder, to)];
+  const isNew = source !== undefined && source.ino !== old?.ino;
+  const replacesOnSmb = folder.protocol === 'smb' && name === 'rename' && isNew && old?.isFile();
+  const outcome = yield* attempt(replacesOnSmb ? replaceOnSmb(from, to) : plainCall(name, from, to));
+  if (outcome.ok) return;
+  const now = isNew ? yield* lookBeforeChange(folder, to) : undefined;
+  if (!now || now.ino !== source?.ino || now.dev !== source.dev) throw outcome.error;
+}
+
+/** Where among its arguments a call has the path that it works on. */
+export function pathArgument(name: CallName): number {
+  return name === 'rename' || name === 'link' || name === 'symlink' ? 1 : 0;
+}
+
+/** Makes a call whose path is in `folder`. */
+export function* networkCall(folder: NetworkFolder, name: CallName, args: readonly unknown[]): Task<unknown> {
+  const path = args[pathArgument(name)] as string;
+  if (name === 'rename' || name === 'link') {
+    const from = args[0] as string;
+    // A source that lies elsewhere is looked at from the root.
+    return yield* renameOrLink(
+      from.startsWith(`${folder.path}/`) ? folder : { ...folder, path: '/' },
+      name,
+      from,
+      path,
+    );
+  }
+  const follows = name !== 'symlink' && !KEEPS_TO_THE_LINK.test(name);
+  if (STATS.test(name)) {
+    const found = yield* lookAgain(folder.protocol, folder.path, path, follows);
+    return found === 'ghost' ? undefined : yield* anyCall(name, path);
+  }
+  const found = yield* lookBeforeChange(folder, path, follows);
+  if (name === 'open') return yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);
+  const result = yield* anyCall(name, ...args);
+  return name.startsWith('readdir')
+    ? (result as unknown[]).filter((each) => !REMOVED_BUT_OPEN.test(`${each}`))
+    : result;
+}
