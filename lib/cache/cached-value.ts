@@ -17,7 +17,6 @@ import {
 } from '../tasks/task.js';
 import { type Difference, firstDifference, type Miss } from './dependency.js';
 import { currentLoad, Load } from './load.js';
-import { listen } from './transactions.js';
 
 /** When a cached value is checked against its files. */
 export interface CacheOptions {
@@ -57,6 +56,25 @@ export function checkCacheOptions(caller: string, options: CacheOptions | undefi
   return { validate: checkReadOptions(caller, options, CACHE_OPTIONS).validate };
 }
 
+const everyValue = new Set<WeakRef<CachedValue<unknown>>>();
+/** Not a FinalizationRegistry, which crashes Node if it has work left while a start-up snapshot is made. */
+let sweepAt = 64;
+
+/**
+ * Tells `value` of this thread's transactions, without keeping it alive. A program changes a cached value in memory and
+ * then writes it out; if the write does not last, the file looks unchanged and the value is wrong.
+ */
+function followTransactions(value: CachedValue<unknown>): void {
+  if (everyValue.size === 0) {
+    channel('exactfs:transaction').subscribe((event) => {
+      for (const reference of everyValue) reference.deref()?.onTransaction(event as TransactionEvent);
+    });
+  }
+  if (everyValue.add(new WeakRef(value)).size < sweepAt) return;
+  for (const reference of everyValue) if (!reference.deref()) everyValue.delete(reference);
+  sweepAt = 2 * everyValue.size + 64;
+}
+
 function* runLoader<T>(load: Load, paths: readonly string[], loader: (load: Load) => T): Task<T> {
   yield* load.observe(paths);
   return load.run(loader);
@@ -87,7 +105,7 @@ export class CachedValue<T> {
     this.sizeLimit = options.sizeLimit;
     this.#loader = loader;
     this.#isManual = options.validate === 'manual';
-    listen(this);
+    followTransactions(this);
   }
 
   /** Whether a check would be one stat of each file, answered by this kernel alone. */

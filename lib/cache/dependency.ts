@@ -30,7 +30,7 @@ export function checkSize(path: string, size: number, limit: number = Number.POS
   });
 }
 
-interface Reading {
+interface FileRead {
   readonly stat: Fingerprint & { readonly blocks: number };
   /** Monotonic times: before the file was opened, and after its stat had returned. */
   readonly began: number;
@@ -40,7 +40,7 @@ interface Reading {
 }
 
 /** The stat comes from the descriptor, so it is that of the file whose bytes are read, and no newer than they are. */
-function* readOpen(fd: number, path: string, keepUpTo: number, began: number, sizeLimit?: number): Task<Reading> {
+function* readOpen(fd: number, path: string, keepUpTo: number, began: number, sizeLimit?: number): Task<FileRead> {
   const stats = yield* call('fstat', fd);
   checkRegular(path, stats);
   checkSize(path, stats.size, sizeLimit);
@@ -56,7 +56,7 @@ function* readOpen(fd: number, path: string, keepUpTo: number, began: number, si
   };
 }
 
-function read(path: string, keepUpTo: number, sizeLimit?: number): Task<Reading | undefined> {
+function read(path: string, keepUpTo: number, sizeLimit?: number): Task<FileRead | undefined> {
   const began = clock.monotonic();
   return naming(
     path,
@@ -80,7 +80,7 @@ export class Dependency {
   #isTrusted: boolean;
   #isLocal = false;
 
-  private constructor(path: string, real: string, reading: Reading | undefined) {
+  private constructor(path: string, real: string, reading: FileRead | undefined) {
     this.path = path;
     this.realPath = real;
     this.digest = reading?.digest;

@@ -31,7 +31,7 @@ export interface LoadOwner {
   readonly sizeLimit?: number;
 }
 
-interface Source {
+interface LoadedFile {
   readonly dependency: Dependency;
   bytes: Buffer | undefined;
   /** Whether the loader has had the very bytes of the digest. If not, it may have read the file by itself. */
@@ -54,7 +54,7 @@ export class Load {
   isRunning = true;
   readonly #owner: LoadOwner;
   readonly #depth: number;
-  readonly #sources = new Map<string, Source>();
+  readonly #sources = new Map<string, LoadedFile>();
   /** The loads that used this one while it could still gain files. They gain them too. */
   readonly #users = new Set<Load>();
   /** How many loads can still add files: this one, and those that it uses. */
@@ -180,7 +180,7 @@ export class Load {
 
   #bytesOf(path: string): Buffer {
     this.#checkNotReturned(path);
-    const source = this.#sources.get(path) as Source;
+    const source = this.#sources.get(path) as LoadedFile;
     if (!source.bytes && source.dependency.digest) {
       const [dependency, bytes] = runSync(Dependency.observe(path, { whole: true }));
       this.#add(path, dependency);

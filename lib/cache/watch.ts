@@ -5,8 +5,8 @@ import { type Report, reporter } from '../errors/report.js';
 import { sha256 } from '../io/hash.js';
 import { clock } from '../io/system.js';
 import { whenAborted } from '../tasks/concurrent.js';
-import { timers } from '../tasks/runtime.js';
 import { attempt, type Outcome, runAsync, settle, type Task, unwrap } from '../tasks/task.js';
+import { AFTER_EVENT, CheckTimer } from '../watch/check-timer.js';
 import { PathWatcher } from '../watch/path-watcher.js';
 import type { CachedValue, Loaded } from './cached-value.js';
 import { BEING_SAVED, emptinessOf } from './empty-files.js';
@@ -29,8 +29,6 @@ const WATCH_OPTIONS: OptionRules<WatchOptions> = {
   pollInterval: rule('a number of milliseconds above 0', (value) => typeof value === 'number' && value > 0),
   persistent: true,
 };
-/** One save gives several events. */
-const AFTER_EVENT = 10;
 /** An editor may move a file away before it writes the new one, so a file is believed gone only after this time. */
 const SAVE_DELAY = 100;
 
@@ -63,15 +61,12 @@ function lostTo(digest: string | undefined, before: Loaded<unknown>, after: Load
 class Watch<T> {
   readonly #value: CachedValue<T>;
   readonly #listener: (value: Awaited<T>) => unknown;
-  readonly #options: WatchOptions;
+  readonly #pollInterval: number;
   readonly #isSame: ((a: Awaited<T>, b: Awaited<T>) => boolean) | undefined;
   readonly #complain: Report;
-  readonly #watcher = new PathWatcher(() => this.#checkIn(AFTER_EVENT));
+  readonly #watcher = new PathWatcher(() => this.#timer.checkIn(AFTER_EVENT));
   readonly #forgetSignal: (() => void) | undefined;
-  #timer: NodeJS.Timeout | undefined;
-  /** When the next check is due, by the monotonic clock. */
-  #due = Number.POSITIVE_INFINITY;
-  #isChecking = false;
+  readonly #timer = new CheckTimer(() => runAsync(this.#check()));
   #isTelling = false;
   #isStopped = false;
   /** The entry of the last check, whose loader may still be running. */
@@ -88,41 +83,25 @@ class Watch<T> {
   ) {
     this.#value = value;
     this.#listener = listener;
-    this.#options = options;
+    this.#pollInterval = options.pollInterval ?? 1000;
+    this.#timer.setPersistent(options.persistent !== false);
     this.#isSame = isSame;
     this.#complain = reporter(`while watching ${quote(value.paths[0] ?? '')}`, options.onError);
     this.#forgetSignal = options.signal ? whenAborted(options.signal, this.stop) : undefined;
-    this.#checkIn(0);
+    this.#timer.checkIn(0);
   }
 
   readonly stop = (): void => {
     if (this.#isStopped) return;
     this.#isStopped = true;
-    timers.clearTimeout(this.#timer);
+    this.#timer.stop();
     this.#watcher.close();
     this.#forgetSignal?.();
   };
 
-  /** Brings the next check forward; it is never put off. */
-  #checkIn(delay: number): void {
-    const due = clock.monotonic() + delay;
-    if (this.#isStopped || due >= this.#due) return;
-    this.#due = due;
-    this.#setTimer();
-  }
-
-  #setTimer(): void {
-    timers.clearTimeout(this.#timer);
-    if (this.#isChecking || this.#isStopped) return;
-    const delay = Math.min(Math.max(this.#due - clock.monotonic(), 0), 2 ** 31 - 1);
-    this.#timer = timers.setTimeout(() => runAsync(this.#check()), delay);
-    if (this.#options.persistent === false) this.#timer.unref();
-  }
-
   /** It does not wait for an async loader, so that a slow load of an old version cannot hold up the newest. */
   *#check(): Task<void> {
-    this.#isChecking = true;
-    this.#due = clock.monotonic() + (this.#options.pollInterval ?? 1000);
+    this.#timer.checkIn(this.#pollInterval);
     this.#value.invalidate();
     const entry = yield* this.#value.freshEntry();
     const isNew = entry !== this.#awaited;
@@ -130,9 +109,7 @@ class Watch<T> {
     if (isNew) runAsync(this.#receive(entry));
     // A loader that is still running may yet ask for the files that the last one did.
     const earlier = entry.load.isRunning ? (this.#newest?.entry.load.files.keys() ?? []) : [];
-    if (yield* this.#watcher.follow(new Set([...entry.load.files.keys(), ...earlier]))) this.#checkIn(0);
-    this.#isChecking = false;
-    this.#setTimer();
+    if (yield* this.#watcher.follow(new Set([...entry.load.files.keys(), ...earlier]))) this.#timer.checkIn(0);
   }
 
   *#receive(entry: Loaded<T>): Task<void> {
@@ -141,10 +118,10 @@ class Watch<T> {
     const isSaving = (!result.ok && result.error === BEING_SAVED) || (yield* this.#isBeingSaved(entry));
     if (entry.began < (this.#newest?.entry.began ?? 0)) return;
     // Files that an async loader has included since the check are not watched yet.
-    if (entry.load.files.size > fileCount) this.#checkIn(0);
+    if (entry.load.files.size > fileCount) this.#timer.checkIn(0);
     if (isSaving) {
       this.#awaited = undefined;
-      return this.#checkIn(SAVE_DELAY);
+      return this.#timer.checkIn(SAVE_DELAY);
     }
     this.#goneSince = undefined;
     this.#newest = { entry, result, version: versionOf(entry, result) };
@@ -192,7 +169,6 @@ export function watchValue<T>(
   isSame?: (a: Awaited<T>, b: Awaited<T>) => boolean,
 ): () => void {
   checkFunction('the listener', listener);
-  const { onError, signal, pollInterval, persistent } = checkReadOptions('watch', options, WATCH_OPTIONS);
-  if (signal?.aborted) return () => {};
-  return new Watch(value, listener, { onError, signal, pollInterval, persistent }, isSame).stop;
+  const checked = checkReadOptions('watch', options, WATCH_OPTIONS);
+  return checked.signal?.aborted ? () => {} : new Watch(value, listener, checked, isSame).stop;
 }

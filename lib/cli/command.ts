@@ -11,7 +11,7 @@ export interface Flag {
 
 export type Flags = Readonly<Record<string, string | boolean | (string | boolean)[] | undefined>>;
 
-export interface Report {
+export interface Output {
   /** Printed with `--json`. */
   readonly json: object;
   /** Printed otherwise. Control characters in each line are escaped on the way out. */
@@ -28,5 +28,5 @@ export interface Command {
   /** What the first argument is. A `DIR`, the default, is known to be a folder; a `PATH` may be anything, or nothing. */
   readonly target?: 'DIR' | 'PATH';
   /** A command that goes on running gives its reports one by one, and each is printed as it comes. */
-  run(target: string, flags: Flags, operands: readonly string[]): Promise<Report> | AsyncIterable<Report>;
+  run(target: string, flags: Flags, operands: readonly string[]): Promise<Output> | AsyncIterable<Output>;
 }

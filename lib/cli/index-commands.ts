@@ -9,9 +9,9 @@ import { decodeName } from '../io/raw-names.js';
 import { CacheStat } from '../stat/cache-stat.js';
 import { type IndexChanges, type ScanProgress, StatIndex, type StatIndexOptions } from '../stat-index/index.js';
 import { INDEX_NAME, IndexFile } from '../stat-index/storage/index-file.js';
-import { waitFor } from '../tasks/concurrent.js';
-import { runSync } from '../tasks/task.js';
-import { type Command, EXIT, type Flag, type Flags, type Report } from './command.js';
+import { sleep } from '../tasks/concurrent.js';
+import { runAsync, runSync } from '../tasks/task.js';
+import { type Command, EXIT, type Flag, type Flags, type Output } from './command.js';
 import { withProgress } from './progress.js';
 
 const SHARED: Record<string, Flag> = {
@@ -26,8 +26,8 @@ const SHARED: Record<string, Flag> = {
 /** `status` has answered by the time that it saves, and saves only to spare the next run some reads. */
 const CANNOT_REFRESH = [...NOT_WRITABLE, ...NO_SPACE, 'EXACTFS_LOCK_TIMEOUT'];
 
-/** How often `--watch` looks whether another process has saved the index. */
-const INDEX_POLL = 500;
+/** How often `--watch` prints at most, and looks whether another process has saved the index. */
+const WATCH_PACE = 100;
 
 const count = (number: number): string => number.toLocaleString('en-US');
 
@@ -114,13 +114,13 @@ const record: Command = {
   },
 };
 
-function statusReport(changes: IndexChanges, flags: Flags): Report {
+function statusReport(changes: IndexChanges, flags: Flags): Output {
   const lines = listed(changes);
   const needsAttention = changes.unreadable || (flags['exit-code'] && lines.length > 0);
   return { json: changes, lines, exit: needsAttention ? EXIT.attention : EXIT.ok };
 }
 
-async function statusOnce(folder: string, flags: Flags, paths: readonly string[]): Promise<Report> {
+async function statusOnce(folder: string, flags: Flags, paths: readonly string[]): Promise<Output> {
   const index = await openIndex(folder, flags);
   const changes = await scan(index, 'status', paths);
   refuseUnknown(changes, folder);
@@ -132,53 +132,30 @@ async function statusOnce(folder: string, flags: Flags, paths: readonly string[]
   return statusReport(changes, flags);
 }
 
-/** Reports against one saved index, until `hasBeenReplaced`. The first comes at once. */
-async function* watchIndex(
-  index: StatIndex,
-  paths: readonly string[],
-  hasBeenReplaced: () => boolean,
-): AsyncIterable<IndexChanges> {
-  let isDue = true;
-  let wake = (): void => {};
-  const onChange = (): void => {
-    isDue = true;
-    wake();
-  };
-  // An error comes again from the `status` below, and ends the command.
-  const watcher = await index.watch({ onChange, onError: onChange });
-  try {
-    while (!hasBeenReplaced()) {
-      if (isDue) {
-        isDue = false;
-        yield await index.status(scopeOf(paths));
-      } else
-        await waitFor(
-          new Promise<void>((resolve) => {
-            wake = resolve;
-          }),
-          undefined,
-          INDEX_POLL,
-        );
-    }
-  } finally {
-    watcher.close();
-  }
-}
-
 /** Prints the report whenever it is another than before, also after a `record` in another terminal. */
-async function* statusWatching(folder: string, flags: Flags, paths: readonly string[]): AsyncIterable<Report> {
+async function* statusWatching(folder: string, flags: Flags, paths: readonly string[]): AsyncIterable<Output> {
   const statIndex = (): CacheStat => CacheStat.ofSync(indexPath(folder, flags));
   let last: string | undefined;
   for (;;) {
     const opened = statIndex();
-    for await (const found of watchIndex(await openIndex(folder, flags), paths, () => !statIndex().equals(opened))) {
-      if (last === undefined) refuseUnknown(found, folder);
-      const { unknown, ...changes } = found;
+    const index = await openIndex(folder, flags);
+    let isDue = true;
+    const onChange = (): void => {
+      isDue = true;
+    };
+    // An error comes again from the `status` below, and ends the command.
+    const watcher = await index.watch({ onChange, onError: onChange, persistent: false });
+    for (; statIndex().equals(opened); await runAsync(sleep(WATCH_PACE))) {
+      if (!isDue) continue;
+      isDue = false;
+      const { unknown, ...changes } = await index.status(scopeOf(paths));
+      if (last === undefined) refuseUnknown({ unknown, ...changes }, folder);
       if (JSON.stringify(changes) === last) continue;
       last = JSON.stringify(changes);
       const report = statusReport(changes, flags);
       yield { ...report, lines: [...(report.lines.length > 0 ? report.lines : ['no changes']), ''] };
     }
+    watcher.close();
   }
 }
 

@@ -6,13 +6,14 @@ import { call } from '../io/call.js';
 import { readFile } from '../io/files.js';
 import { toPath } from '../io/paths.js';
 import { runSync } from '../tasks/task.js';
-import { type Command, EXIT, type Flag, type Report } from './command.js';
+import { type Command, EXIT, type Flag, type Output } from './command.js';
 import { indexCommands } from './index-commands.js';
+import { inspectCommand } from './inspect-command.js';
 import { probeCommand } from './probe-command.js';
 import { storeCommands } from './store-commands.js';
 import { unlockCommand } from './unlock-command.js';
 
-const commands: readonly Command[] = [...storeCommands, unlockCommand, probeCommand, ...indexCommands];
+const commands: readonly Command[] = [inspectCommand, ...storeCommands, unlockCommand, probeCommand, ...indexCommands];
 
 const COMMON: Record<string, Flag> = {
   json: { type: 'boolean', help: 'print the result, or the error, as JSON' },
@@ -25,7 +26,7 @@ function table(rows: (readonly [string, string])[]): string[] {
   return rows.map(([left, right]) => `  ${left.padEnd(width)}  ${right}`);
 }
 
-function help(command?: Command): Report {
+function help(command?: Command): Output {
   const flags = Object.entries({ ...command?.flags, ...COMMON });
   const lines = [
     `Usage: exactfs ${command?.name ?? 'COMMAND'} ${command?.target ?? 'DIR'} ${command?.operands ? `${command.operands} ` : ''}[options]`,
@@ -44,7 +45,7 @@ function usageError(problem: string, page = '--help'): ExactFsError {
   return new ExactFsError('EXACTFS_INVALID_ARGUMENT', `${problem}; see exactfs ${page}`);
 }
 
-function version(): Report {
+function version(): Output {
   const { version } = JSON.parse(String(runSync(readFile(toPath(new URL('../../package.json', import.meta.url))))));
   return { lines: [version], json: { version } };
 }
@@ -53,13 +54,8 @@ function findCommand(name: string | undefined): Command {
   const command = commands.find((candidate) => candidate.name === name);
   if (command) return command;
   if (name === undefined) throw usageError('name a command');
-  const meant =
-    name === 'undo'
-      ? 'rollback'
-      : nearest(
-          name,
-          commands.map((each) => each.name),
-        );
+  const names = commands.map((each) => each.name);
+  const meant = name === 'undo' ? 'rollback' : nearest(name, names);
   throw usageError(`there is no command ${quote(name)} (the nearest is ${meant})`);
 }
 
@@ -76,7 +72,7 @@ function inTermsOfFlags(message: string, command: Command | undefined): string {
 
 let running: Command | undefined;
 
-async function* run(args: string[]): AsyncIterable<Report> {
+async function* run(args: string[]): AsyncIterable<Output> {
   const position = args.findIndex((argument) => !argument.startsWith('-'));
   const [name, topic] = args.filter((argument) => !argument.startsWith('-'));
   const has = (flag: string): boolean =>
@@ -90,8 +86,7 @@ async function* run(args: string[]): AsyncIterable<Report> {
   const rest = args.toSpliced(position, 1);
   for (const token of parseArgs({ args: rest, options, strict: false, tokens: true }).tokens) {
     if (token.kind !== 'option' || Object.hasOwn(options, token.name)) continue;
-    const hint = token.name === 'dry-run' ? '; exactfs inspect shows what undoing would do' : '';
-    throw usageError(`${name} has no flag ${quote(token.rawName)}${hint}`, `help ${name}`);
+    throw usageError(`${name} has no flag ${quote(token.rawName)}`, `help ${name}`);
   }
   const { values, positionals } = parseArgs({ args: rest, options, allowPositionals: true });
   const [target, ...operands] = positionals;
@@ -102,7 +97,7 @@ async function* run(args: string[]): AsyncIterable<Report> {
   if (takesFolder && !runSync(call('stat', target))?.isDirectory()) {
     throw osError('ENOENT', 'no such folder', 'stat', target);
   }
-  const result = command.run(target, values, operands);
+  const result = command.run(takesFolder ? target : target.replace(/(?<=.)\/+$/, ''), values, operands);
   yield* Symbol.asyncIterator in result ? result : [await result];
 }
 
@@ -130,9 +125,9 @@ try {
     if (process.stdout.destroyed) break;
   }
 } catch (error) {
-  const { code, path } = (error ?? {}) as NodeJS.ErrnoException;
+  const { code, path, paths } = (error ?? {}) as Partial<ExactFsError>;
   const message = inTermsOfFlags(messageOf(error), running);
-  if (asJson) print([JSON.stringify({ error: { code, message, path } })]);
+  if (asJson) print([JSON.stringify({ error: { code, message, path, paths } })]);
   else process.stderr.write(`exactfs: ${printable(message)}\n`);
   process.exitCode = exitCodeFor(error);
 }

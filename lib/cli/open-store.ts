@@ -7,7 +7,7 @@ import { type Inspection, inspect } from '../store/inspect.js';
 import { lockPaths } from '../store/session.js';
 import { type FileStoreOptions, storeSettings } from '../store/settings.js';
 import type { Task } from '../tasks/task.js';
-import type { Flag, Flags } from './command.js';
+import { EXIT, type Flag, type Flags, type Output } from './command.js';
 
 export const STORE_FLAGS: Record<string, Flag> = {
   'state-dir': {
@@ -23,12 +23,12 @@ export const STORE_FLAGS: Record<string, Flag> = {
   },
 };
 
-interface Opened extends Inspection {
+interface OpenedStore extends Inspection {
   readonly options: FileStoreOptions;
   readonly locks: readonly string[];
 }
 
-export function* openStore(folder: string, flags: Flags): Task<Opened> {
+export function* openStore(folder: string, flags: Flags): Task<OpenedStore> {
   const stateDir = flags['state-dir'] as string | undefined;
   const found = yield* inspect(storeSettings(folder, { stateDir }));
   const names = [...(found.locking?.locks ?? []), ...((flags.lock as string[] | undefined) ?? [])];
@@ -38,13 +38,19 @@ export function* openStore(folder: string, flags: Flags): Task<Opened> {
   return { ...found, options, locks: lockPaths(storeSettings(folder, options)) };
 }
 
-/** The root of the store that `folder` is or lies in, if there is one. */
-export function* nearestStore(folder: string, flags: Flags): Task<{ root: string; isHere: boolean } | undefined> {
+/**
+ * Unless `folder` is a store, the `nothing` that an empty store would report. Inside a store that is a failure, since
+ * the user has surely meant the store.
+ */
+export function* reportNoStore(folder: string, flags: Flags, nothing: Omit<Output, 'lines'>): Task<Output | undefined> {
   const stateDir = flags['state-dir'] as string | undefined;
   const start = yield* realPath(storeSettings(folder, {}).root);
-  for (let root = start; ; root = dirname(root)) {
-    const state = yield* tolerate(ABSENT, call('stat', storeSettings(root, { stateDir }).state.path));
-    if (state) return { root, isHere: root === start };
-    if (dirname(root) === root) return undefined;
+  let nearest: string | null = start;
+  while (nearest && !(yield* tolerate(ABSENT, call('stat', storeSettings(nearest, { stateDir }).state.path)))) {
+    nearest = dirname(nearest) === nearest ? null : dirname(nearest);
   }
+  if (nearest === start) return undefined;
+  const hint = nearest ? `the nearest is ${nearest}` : 'nor is there one in a folder above it';
+  const json = { ...nothing.json, state: 'none', nearest };
+  return { lines: [`There is no store at ${folder}; ${hint}`], json, exit: nearest ? EXIT.failed : nothing.exit };
 }

@@ -8,7 +8,7 @@ import { clock } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { runSync, type Task, withCleanUp } from '../tasks/task.js';
-import type { Command, Report } from './command.js';
+import type { Command, Output } from './command.js';
 
 /** Long enough to see FAT's clock tick. */
 const LONGEST_WATCH = 4500;
@@ -31,13 +31,13 @@ function* watchClock(fd: number): Task<{ stepNs: bigint | undefined; repeats: bo
   return { stepNs: steps.sort((a, b) => Number(a - b))[0], repeats };
 }
 
-function* probe(folder: string): Task<Report> {
+function* probe(folder: string): Task<Output> {
   const [file, link, symlink] = [0, 1, 2].map(() => tempPathBeside(child(absolute(folder), 'probe'))) as [
     string,
     string,
     string,
   ];
-  function* tryAll(): Task<Report> {
+  function* tryAll(): Task<Output> {
     const { stepNs, repeats } = yield* withFile(file, 'wx', watchClock);
     const hardLinks = yield* succeeds(NO_HARD_LINKS, call('link', file, link));
     const symlinks = yield* succeeds(NO_SYMLINKS, call('symlink', 'probe', symlink));

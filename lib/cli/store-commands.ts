@@ -1,49 +1,22 @@
-// inspect, history, recover and rollback.
+// history, recover and rollback.
 import { ExactFsError, invalidArgument } from '../errors/errors.js';
 import { LeaseState } from '../lease/index.js';
-import { describeHolder } from '../lock/holder.js';
 import { FileStore, type Recovery } from '../store/index.js';
 import { runAsync, type Task } from '../tasks/task.js';
-import { type Command, EXIT, type Flag, type Flags, type Report } from './command.js';
-import { heldLocks, lockJson } from './held-locks.js';
-import { nearestStore, openStore, STORE_FLAGS } from './open-store.js';
+import { type Command, EXIT, type Flag, type Flags, type Output } from './command.js';
+import { openStore, reportNoStore, STORE_FLAGS } from './open-store.js';
 import { describeRecovery, listChanges, summaryJson, titleOf } from './store-text.js';
 
 const RESTORE_FLAGS: Record<string, Flag> = {
   ...STORE_FLAGS,
+  'dry-run': { type: 'boolean', help: 'change nothing, and say what would be done' },
   force: { type: 'boolean', help: 'go on past later edits and damage; what is in the way is saved' },
   lease: { type: 'string', value: 'FOLDER', help: "the place of the store's LeaseState, if it has one" },
   'no-lease': { type: 'boolean', help: "go on without the store's lease; clear that afterwards" },
   timeout: { type: 'string', value: 'MS', help: 'how long to wait for the locks (default: 30000)' },
 };
 
-function* inspectStore(folder: string, flags: Flags): Task<Report> {
-  const { damaged, unfinished, history, locks } = yield* openStore(folder, flags);
-  const held = yield* heldLocks(locks);
-  const holder = held.find(({ path }) => path === locks.at(-1));
-  // A holder that cannot be checked may well be at work.
-  const activity = holder && holder.state !== 'dead' ? 'running' : 'interrupted';
-  const state = damaged ? 'damaged' : unfinished ? activity : 'clean';
-  const advice = { clean: '', running: '', interrupted: '; run exactfs recover', damaged: `: ${damaged}` }[state];
-  const [undo, ...earlier] = history;
-  const lines = [`State: ${state}${advice}`];
-  if (unfinished) {
-    const label = `Unfinished ${unfinished.isRollback ? 'rollback of' : 'transaction'}`;
-    lines.push(
-      `${label}: ${titleOf(unfinished)}${unfinished.changes.length > 0 ? '. As far as it got, a recovery will:' : ''}`,
-    );
-    lines.push(...listChanges(unfinished.changes, 'willUndo'));
-  } else lines.push('Unfinished transaction: none');
-  lines.push(`Transaction to roll back: ${undo ? `${titleOf(undo)}. A rollback will:` : 'none'}`);
-  lines.push(...listChanges(undo?.changes ?? [], 'willUndo'));
-  if (earlier.length > 0) lines.push(`Earlier ones: ${earlier.length}; exactfs history lists them`);
-  lines.push(...held.map((lock) => `Lock ${lock.path}: held by ${describeHolder(lock)} (${lock.state})`));
-  const journal = damaged ? { damaged } : unfinished ? summaryJson(unfinished) : null;
-  const exit = { clean: EXIT.ok, running: EXIT.ok, interrupted: EXIT.attention, damaged: EXIT.damaged }[state];
-  return { lines, json: { state, journal, undo: undo ? summaryJson(undo) : null, locks: held.map(lockJson) }, exit };
-}
-
-function* listHistory(folder: string, flags: Flags): Task<Report> {
+function* listHistory(folder: string, flags: Flags): Task<Output> {
   const { damaged, history, unfinished } = yield* openStore(folder, flags);
   if (damaged) throw new ExactFsError('EXACTFS_CORRUPT', damaged, { path: folder });
   const lines = history.flatMap((commit) => [titleOf(commit), ...listChanges(commit.changes, 'did')]);
@@ -55,7 +28,7 @@ function* listHistory(folder: string, flags: Flags): Task<Report> {
 async function storeToChange(folder: string, flags: Flags, onRecover?: (found: Recovery) => void): Promise<FileStore> {
   const { options, locking } = await runAsync(openStore(folder, flags));
   const lease = flags.lease === undefined ? undefined : new LeaseState(flags.lease as string);
-  if (locking?.leased && !lease && !flags['no-lease']) {
+  if (locking?.leased && !lease && !flags['no-lease'] && !flags['dry-run']) {
     const message = 'this store is changed under a lease, so that caches notice; give --lease FOLDER, or --no-lease';
     throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: folder });
   }
@@ -63,69 +36,57 @@ async function storeToChange(folder: string, flags: Flags, onRecover?: (found: R
   return new FileStore(folder, { ...options, lease, timeout, onRecover });
 }
 
-function describeInterrupted(recovery: Recovery): string[] {
+function describeInterrupted(recovery: Recovery, isDone: boolean): string[] {
   const label =
-    recovery.kind === 'rollback' ? 'Finished an interrupted rollback of' : 'Recovered an interrupted transaction';
+    recovery.kind === 'rollback'
+      ? `${isDone ? 'Finished' : 'Would finish'} an interrupted rollback of`
+      : `${isDone ? 'Recovered' : 'Would recover'} an interrupted transaction`;
   // The journal has its whole plan, and not which of the steps were made.
-  return describeRecovery(label, recovery, '. As far as it had got:');
+  return describeRecovery(label, recovery, isDone, '. As far as it had got:');
 }
 
-async function recover(folder: string, flags: Flags): Promise<Report> {
-  const recovery = await (await storeToChange(folder, flags)).recover({ force: flags.force === true, details: true });
-  const lines = recovery ? describeInterrupted(recovery) : ['Nothing to recover.'];
-  return { lines, json: { recovered: recovery !== undefined, ...recovery } };
+async function recover(folder: string, flags: Flags): Promise<Output> {
+  const [force, dryRun] = [flags.force === true, flags['dry-run'] === true];
+  const recovery = await (await storeToChange(folder, flags)).recover({ force, dryRun, details: true });
+  const lines = recovery ? describeInterrupted(recovery, !dryRun) : ['Nothing to recover.'];
+  return { lines, json: { recovered: recovery !== undefined && !dryRun, ...(dryRun && { dryRun }), ...recovery } };
 }
 
-async function* rollBack(folder: string, flags: Flags): AsyncIterable<Report> {
+async function* rollBack(folder: string, flags: Flags): AsyncIterable<Output> {
   const recoveries: Recovery[] = [];
   const store = await storeToChange(folder, flags, (found) => recoveries.push(found));
-  const options = { force: flags.force === true, id: flags.id as string | undefined, details: true } as const;
+  const [force, dryRun, id] = [flags.force === true, flags['dry-run'] === true, flags.id as string | undefined];
   try {
-    const { recovered, rolledBack } = await store.rollback(options);
-    const isDone = Boolean(recovered ?? rolledBack);
-    const lines = [
-      ...(recovered ? describeInterrupted(recovered) : []),
-      ...(rolledBack ? describeRecovery('Rolled back', rolledBack) : []),
-    ];
-    const json = { rolledBack: isDone, recovered: recovered !== undefined, recovery: recovered, rollback: rolledBack };
-    yield { lines: isDone ? lines : ['Nothing to roll back.'], json, exit: isDone ? EXIT.ok : EXIT.failed };
+    const { recovered, rolledBack } = await store.rollback({ force, dryRun, id, details: true });
+    const lines = recovered ? describeInterrupted(recovered, !dryRun) : [];
+    if (rolledBack) lines.push(...describeRecovery(dryRun ? 'Would roll back' : 'Rolled back', rolledBack, !dryRun));
+    else lines.push(recovered ? 'That is all; only a further rollback undoes a commit.' : 'Nothing to roll back.');
+    const hasWork = Boolean(recovered ?? rolledBack);
+    const done = { rolledBack: hasWork && !dryRun, recovered: recovered !== undefined && !dryRun };
+    const json = { ...done, ...(dryRun && { dryRun }), recovery: recovered, rollback: rolledBack };
+    yield { lines, json, exit: hasWork ? EXIT.ok : EXIT.failed };
   } catch (error) {
-    // The recovery has changed files, whatever became of the rollback. JSON output stays one object.
-    if (!flags.json) yield { lines: recoveries.flatMap(describeInterrupted), json: {} };
+    // With --id, a recovery has changed files whatever became of the rollback. JSON output stays one object.
+    if (!flags.json) yield { lines: recoveries.flatMap((recovery) => describeInterrupted(recovery, true)), json: {} };
     throw error;
   }
 }
 
-/**
- * Runs a command on a folder that is a store. In any other, it gives the `nothing` that an empty store would, and makes
- * no state folder. Inside a store that is a failure, since the user has surely meant the store.
- */
+/** Runs a command on a folder that is a store. In any other it makes no state folder. */
 function onStore(
-  nothing: Omit<Report, 'lines'>,
+  nothing: Omit<Output, 'lines'>,
   run: (folder: string, flags: Flags) => ReturnType<Command['run']>,
 ): Command['run'] {
   return async function* (folder, flags) {
     if (flags.timeout !== undefined && !/^\d+$/.test(String(flags.timeout))) {
       throw invalidArgument('--timeout', 'a number of milliseconds', flags.timeout);
     }
-    const nearest = await runAsync(nearestStore(folder, flags));
-    if (nearest?.isHere) {
-      const result = run(folder, flags);
-      return yield* Symbol.asyncIterator in result ? result : [await result];
-    }
-    const hint = nearest ? `the nearest is ${nearest.root}` : 'nor is there one in a folder above it';
-    const json = { ...nothing.json, state: 'none', nearest: nearest?.root ?? null };
-    yield { lines: [`There is no store at ${folder}; ${hint}`], json, exit: nearest ? EXIT.failed : nothing.exit };
+    const result = (await runAsync(reportNoStore(folder, flags, nothing))) ?? run(folder, flags);
+    yield* Symbol.asyncIterator in result ? result : [await result];
   };
 }
 
 export const storeCommands: readonly Command[] = [
-  {
-    name: 'inspect',
-    summary: "show a store's unfinished transaction, what a rollback would undo, and its locks",
-    flags: STORE_FLAGS,
-    run: onStore({ json: { journal: null, undo: null, locks: [] } }, (...args) => runAsync(inspectStore(...args))),
-  },
   {
     name: 'history',
     summary: 'list the commits that can be rolled back, newest first',
@@ -140,7 +101,7 @@ export const storeCommands: readonly Command[] = [
   },
   {
     name: 'rollback',
-    summary: 'recover if need be, and also undo the newest commit; each run undoes one more',
+    summary: 'undo the newest commit, or only an interrupted transaction if there is one; each run undoes one more',
     flags: { id: { type: 'string', value: 'ID', help: 'refuse unless this commit is the newest' }, ...RESTORE_FLAGS },
     run: onStore({ json: { rolledBack: false, recovered: false }, exit: EXIT.failed }, rollBack),
   },

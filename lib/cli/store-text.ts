@@ -36,14 +36,15 @@ export function summaryJson(summary: Summary): object {
   return { ...summary, time: summary.time === undefined ? undefined : new Date(summary.time).toISOString() };
 }
 
-export function describeRecovery(label: string, recovery: Recovery, caveat = ''): string[] {
+export function describeRecovery(label: string, recovery: Recovery, isDone: boolean, caveat = ''): string[] {
   const { changes, saved = [], savedIn, unrestored = [] } = recovery;
   const left = new Set(unrestored.map(({ path }) => path));
   const undone = changes.filter(({ path, from }) => !left.has(path) && !left.has(from ?? path));
+  const savedTitle = `What ${isDone ? 'was in the way is' : 'is in the way would be'} saved in ${savedIn}:`;
   return [
     `${label}: ${titleOf(recovery)}${undone.length > 0 ? caveat : ''}`,
-    ...listChanges(undone, 'undid'),
-    ...unrestored.map(({ path, reason }) => `Could not restore ${path}: ${reason}`),
-    ...(saved.length > 0 ? [`What was in the way is saved in ${savedIn}:`, ...saved.map((path) => `  ${path}`)] : []),
+    ...listChanges(undone, isDone ? 'undid' : 'willUndo'),
+    ...unrestored.map(({ path, reason }) => `${isDone ? 'Could not' : 'Cannot'} restore ${path}: ${reason}`),
+    ...(saved.length > 0 ? [savedTitle, ...saved.map((path) => `  ${path}`)] : []),
   ];
 }

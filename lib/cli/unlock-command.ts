@@ -1,8 +1,5 @@
-import { dirname } from 'node:path';
 import { ExactFsError, osError, quote } from '../errors/errors.js';
-import { ABSENT, call, tolerate } from '../io/call.js';
-import { followLinks } from '../io/paths.js';
-import { withSuffix } from '../io/temp-names.js';
+import { call, tolerate } from '../io/call.js';
 import { isStale } from '../lock/heartbeat/heartbeat.js';
 import { describeHolder, type Holder, readHolder } from '../lock/holder.js';
 import { tidyBeside } from '../lock/leftovers.js';
@@ -11,8 +8,8 @@ import { breakLockOf, removeLock, takeExclusive } from '../lock/owner/exclusive.
 import { notALock } from '../lock/wait/messages.js';
 import { mapTasks, sleep } from '../tasks/concurrent.js';
 import { attempt, runAsync, type Task, withCleanUp } from '../tasks/task.js';
-import type { Command, Flags, Report } from './command.js';
-import { heldLocks, lockJson } from './held-locks.js';
+import type { Command, Flags, Output } from './command.js';
+import { heldLocks, holdersFor, lockJson, mayBeStore } from './held-locks.js';
 import { openStore, STORE_FLAGS } from './open-store.js';
 
 interface UnlockTerms {
@@ -82,33 +79,9 @@ function* remove(lock: Holder, terms: UnlockTerms): Task<void> {
   }
 }
 
-/** A folder is a store, unless it is empty and its name or `--stale-after` says that it is a heartbeat lock. */
-function* locksAt(path: string, flags: Flags): Task<{ locks: readonly string[]; staleAfter?: number }> {
-  const isFolder = (yield* tolerate([...ABSENT, 'ELOOP'], call('stat', path)))?.isDirectory();
-  if (!isFolder && !(yield* call('stat', dirname(path))))
-    throw osError('ENOENT', 'no such folder', 'stat', dirname(path));
-  const mayBeLock = !isFolder || ((yield* call('readdir', path)).length === 0 && !flags['state-dir'] && !flags.lock);
-  if (mayBeLock && (!isFolder || /lock$/i.test(path) || flags['stale-after'])) return { locks: [path] };
-  const { locks, options } = yield* openStore(path, flags);
-  return { locks, staleAfter: options.staleAfter };
-}
-
-/** The locks at `named`, and the one that `updateFile` and proper-lockfile take for `path` if that is no lock itself. */
-function* holdersFor(path: string, named: readonly string[]): Task<Holder[]> {
-  const held = yield* heldLocks(named);
-  if (held.some((lock) => lock.path === path && lock.state !== 'unknown')) return held;
-  const real = (yield* tolerate(['ELOOP'], followLinks(path)))?.path ?? path;
-  const candidates = yield* heldLocks([...new Set([path, real])].map((file) => withSuffix(file, '.lock')));
-  // An empty file beside a store must not stand in the way of clearing the store's own locks.
-  const beside = candidates.filter(
-    (lock) => !lock.isForeign && (!lock.isBlank || lock.witness || held.every((other) => other.path === path)),
-  );
-  return beside.length > 0 ? [...beside, ...held.filter((lock) => lock.path !== path)] : held;
-}
-
-function* unlock(target: string, flags: Flags): Task<Report> {
-  const path = target.replace(/(?<=.)\/+$/, '');
-  const { locks, staleAfter = DEFAULT_STALE_AFTER } = yield* locksAt(path, flags);
+function* unlock(path: string, flags: Flags): Task<Output> {
+  const store = (yield* mayBeStore(path, flags)) ? yield* openStore(path, flags) : undefined;
+  const [locks, staleAfter] = [store?.locks ?? [path], store?.options.staleAfter ?? DEFAULT_STALE_AFTER];
   const terms = { force: flags.force === true, staleAfter: Number(flags['stale-after'] ?? staleAfter), named: locks };
   checkLockOptions(terms);
   const held = yield* holdersFor(path, locks);

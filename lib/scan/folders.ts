@@ -23,21 +23,21 @@ interface RuleScope {
 }
 
 /** Where something is on disk. */
-interface Location {
+interface RealPlace {
   readonly real: string;
   readonly filesystem: Filesystem;
   /** See `PlacedStat`. */
   readonly origin: number;
 }
 
-export interface Folder extends RuleScope, Location {
+export interface Folder extends RuleScope, RealPlace {
   readonly stat: Stat;
   /** The real folders that hold the links which were followed on the way here. */
   readonly linkHolders: readonly string[];
 }
 
 /** What a followed link leads to. */
-export interface LinkTarget extends Location {
+export interface LinkTarget extends RealPlace {
   readonly stats: Stats;
 }
 
@@ -169,7 +169,7 @@ export class Folders {
   }
 
   /** A link can be moved to another mount, whose file may have the very same stat. So may that of another image. */
-  *#locate(real: string, dev: number, isLinked: boolean): Task<Location> {
+  *#locate(real: string, dev: number, isLinked: boolean): Task<RealPlace> {
     const filesystem = yield* this.#tree.filesystem(dev, real);
     const linked = isLinked ? relative(this.#tree.root, real) : undefined;
     const where = filesystem.image ? `${real} ${filesystem.image}` : linked;

@@ -1,39 +1,20 @@
 // Checking what a caller passes, and turning their paths into the index's.
 
 import { isAbsolute, relative, resolve, sep } from 'node:path';
-import { checkFunction, ExactFsError, invalidArgument, quote } from '../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { ExactFsError, invalidArgument, quote } from '../errors/errors.js';
+import { aFunction, aSignal, checkOptions, type OptionRules } from '../errors/options.js';
 import { isInside, isPathLike, type PathLike, toPath } from '../io/paths.js';
 import { decodeName, encodeName } from '../io/raw-names.js';
 import { LONGEST_PATH } from './storage/format.js';
 import type { IndexPaths, ScanOptions } from './types.js';
+
+const SCAN_OPTIONS: OptionRules<ScanOptions> = { signal: aSignal, onProgress: aFunction };
 
 /** As many names as Linux has room for in one path. */
 const DEEPEST_PATH = 2048;
 
 /** An empty name, `.` or `..`, what Windows reads as a drive or a separator, or a byte that may have another spelling. */
 const NEEDS_RESOLVING = /(?:^|\/)\.{0,2}(?:\/|$)|[\\:\ud800-\udfff]/;
-
-function checkObject<T extends object>(options: T | undefined): Partial<T> {
-  if (options === undefined) return {};
-  if (typeof options !== 'object' || options === null) throw invalidArgument('options', 'an object', options);
-  return options;
-}
-
-export function checkOptions<T extends object>(
-  caller: string,
-  options: T | undefined,
-  known: OptionNames<T>,
-): Partial<T> {
-  warnOfUnknownOptions(caller, options, known as Record<string, true>);
-  return checkObject(options);
-}
-
-export function checkBooleans(options: Record<string, unknown>): void {
-  for (const [name, value] of Object.entries(options)) {
-    if (value !== undefined && typeof value !== 'boolean') throw invalidArgument(name, 'true or false', value);
-  }
-}
 
 /** The index's name for the absolute `path`, or `undefined` if it is outside `root`. */
 function within(root: string, path: string): string | undefined {
@@ -84,14 +65,10 @@ export function scanArguments(
 ): ScanOptions & { paths: Set<string> } {
   const isOptions =
     second === undefined && Object.prototype.toString.call(first) === '[object Object]' && !isPaths(first);
-  const options = checkObject(isOptions ? (first as ScanOptions) : second);
+  const options = isOptions ? (first as ScanOptions) : second;
   // Taking `{ paths }` for mere options would make `record` accept the whole tree.
-  const stray = Object.keys(options).find((key) => key !== 'signal' && key !== 'onProgress');
+  const stray = typeof options === 'object' && Object.keys(options ?? {}).find((key) => !(key in SCAN_OPTIONS));
   if (stray) throw invalidArgument('an option of a scan', 'signal or onProgress (paths go first, as a list)', stray);
-  const { signal, onProgress } = options;
-  if (onProgress !== undefined) checkFunction('onProgress', onProgress);
-  if (signal !== undefined && typeof signal?.throwIfAborted !== 'function') {
-    throw invalidArgument('signal', 'an AbortSignal', signal);
-  }
+  const { signal, onProgress } = checkOptions('a scan', options, SCAN_OPTIONS);
   return { signal, onProgress, paths: toPaths(root, isOptions || first === undefined ? '.' : (first as IndexPaths)) };
 }

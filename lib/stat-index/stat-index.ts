@@ -1,19 +1,19 @@
 import { basename, dirname, resolve } from 'node:path';
 import { invalidArgument } from '../errors/errors.js';
+import { aBoolean, checkOptions, type OptionRules, oneOf, rule } from '../errors/options.js';
 import { call, naming } from '../io/call.js';
 import { absolute, child, type PathLike, realPath, toPath } from '../io/paths.js';
-import { LOCK_OPTIONS } from '../lock/lock.js';
+import { LOCK_RULES } from '../lock/lock.js';
 import { outermost } from '../paths/names.js';
 import { userFilter } from '../scan/ignore/patterns.js';
 import { ScannedTree, statRoot } from '../scan/tree.js';
 import { Sequence } from '../tasks/keyed-queue.js';
 import { forEachYielding } from '../tasks/long-loops.js';
 import { immediately, runAsync, runSync, type Task } from '../tasks/task.js';
-import { checkBooleans, checkOptions, type Root, scanArguments, toPaths, toRelative } from './arguments.js';
-import { ignoredRecords } from './compare/ignored-records.js';
+import { type Root, scanArguments, toPaths, toRelative } from './arguments.js';
 import { rememberListings } from './compare/listings.js';
-import { type Purpose, Scan } from './compare/scan.js';
-import { withUnknownPaths } from './compare/unknown-paths.js';
+import { ignoredRecords, withUnknownPaths } from './compare/out-of-reach.js';
+import { Scan, type ScanPurpose } from './compare/scan.js';
 import { takeVersion } from './compare/version.js';
 import { Watchers } from './live/watchers.js';
 import { decodeMeta, encodeMeta } from './meta.js';
@@ -34,17 +34,16 @@ import type {
 
 type WithContent = FileVersion & { readonly content: Buffer };
 
-const OPEN_OPTIONS = {
+const OPEN_OPTIONS: OptionRules<StatIndexOptions> = {
   file: true,
   ignore: true,
-  gitignore: true,
-  followSymlinks: true,
-  key: true,
-  hash: true,
-  rebuild: true,
-} as const;
-const SAVE_OPTIONS = { ...LOCK_OPTIONS, fsync: true } as const;
-const WATCH_OPTIONS = { onChange: true, onError: true, signal: true, persistent: true } as const;
+  gitignore: aBoolean,
+  followSymlinks: aBoolean,
+  key: rule('a string', (value) => typeof value === 'string'),
+  hash: oneOf('sha256', 'git'),
+  rebuild: aBoolean,
+};
+const SAVE_OPTIONS: OptionRules<IndexSaveOptions> = { ...LOCK_RULES, fsync: true };
 
 function versionOf(path: string, { kind, size, hash }: FileRecord): FileVersion {
   return { path, kind, size, hash };
@@ -85,15 +84,8 @@ export class StatIndex<Meta = unknown> {
   }
 
   static *#open<Meta>(given: PathLike, options: StatIndexOptions | undefined): Task<StatIndex<Meta>> {
-    const { file, ignore, gitignore, followSymlinks, key, hash, rebuild } = checkOptions(
-      'StatIndex.open',
-      options,
-      OPEN_OPTIONS,
-    );
-    if (hash !== undefined && hash !== 'sha256' && hash !== 'git')
-      throw invalidArgument('hash', "'sha256' or 'git'", hash);
-    if (key !== undefined && typeof key !== 'string') throw invalidArgument('key', 'a string', key);
-    checkBooleans({ gitignore, followSymlinks, rebuild });
+    const checked = checkOptions('StatIndex.open', options, OPEN_OPTIONS);
+    const { file, ignore, gitignore, followSymlinks, key, hash, rebuild } = checked;
     const filter = userFilter(ignore);
     const folder = toPath(given, 'root');
     const shown = file === undefined ? child(folder, INDEX_NAME) : toPath(file, 'file');
@@ -147,23 +139,27 @@ export class StatIndex<Meta = unknown> {
   }
 
   /** Drops the records of `paths`, and of all below them. Those that still exist are then reported as added. */
-  async forget(paths: IndexPaths): Promise<void> {
-    return this.#sequence.run(this.#forget(outermost(toPaths(this.#root, paths))));
+  forget(paths: IndexPaths): Promise<void>;
+  async forget(paths: IndexPaths, options?: unknown): Promise<void> {
+    return this.#sequence.run(this.#forget(toPaths(this.#root, paths), options));
   }
 
   /** The sync twin of {@link StatIndex.forget}. */
-  forgetSync(paths: IndexPaths): void {
-    this.#sequence.runSync(this.#forget(outermost(toPaths(this.#root, paths))));
+  forgetSync(paths: IndexPaths): void;
+  forgetSync(paths: IndexPaths, options?: unknown): void {
+    this.#sequence.runSync(this.#forget(toPaths(this.#root, paths), options));
   }
 
   /** Drops the records of files that are now left out, which no scan reports. Gives their paths, sorted. */
-  forgetIgnored(): Promise<string[]> {
-    return this.#sequence.run(this.#forgetIgnored());
+  forgetIgnored(): Promise<string[]>;
+  forgetIgnored(options?: unknown): Promise<string[]> {
+    return this.#sequence.run(this.#forgetIgnored(options));
   }
 
   /** The sync twin of {@link StatIndex.forgetIgnored}. */
-  forgetIgnoredSync(): string[] {
-    return this.#sequence.runSync(this.#forgetIgnored());
+  forgetIgnoredSync(): string[];
+  forgetIgnoredSync(options?: unknown): string[] {
+    return this.#sequence.runSync(this.#forgetIgnored(options));
   }
 
   /** A file's present version with exactly its bytes, for {@link accept}; `undefined` if nothing is at `path`. */
@@ -231,11 +227,10 @@ export class StatIndex<Meta = unknown> {
    * write that finished before it was called, and it scans wherever events may be missing.
    */
   async watch(options?: IndexWatchOptions): Promise<IndexWatcher> {
-    if (typeof options === 'function') throw invalidArgument('options', 'an object such as `{ onChange }`', options);
-    return this.#watchers.add(checkOptions('StatIndex.watch', options, WATCH_OPTIONS));
+    return this.#watchers.add(options);
   }
 
-  *#scan(purpose: Purpose, { paths, ...options }: ScanOptions & { paths: Set<string> }): Task<IndexChanges> {
+  *#scan(purpose: ScanPurpose, { paths, ...options }: ScanOptions & { paths: Set<string> }): Task<IndexChanges> {
     const scope = outermost(paths);
     const { entries } = this.#file;
     const known = purpose === 'status' ? yield* this.#watchers.status(scope, options) : undefined;
@@ -248,12 +243,14 @@ export class StatIndex<Meta = unknown> {
     return this.#file.save(checked, (hasNews) => rememberListings(this.#tree, this.#file.entries, hasNews));
   }
 
-  *#forget(scope: ReadonlySet<string>): Task<void> {
+  *#forget(paths: ReadonlySet<string>, options: unknown): Task<void> {
+    checkOptions('StatIndex.forget', Object(options), {});
     const { entries } = this.#file;
-    yield* forEachYielding(entries.paths(scope), (path) => entries.delete(path));
+    yield* forEachYielding(entries.paths(outermost(paths)), (path) => entries.delete(path));
   }
 
-  *#forgetIgnored(): Task<string[]> {
+  *#forgetIgnored(options: unknown): Task<string[]> {
+    checkOptions('StatIndex.forgetIgnored', Object(options), {});
     const paths = yield* ignoredRecords(this.#tree, this.#file.entries);
     yield* forEachYielding(paths, (path) => this.#file.entries.delete(path));
     return paths.sort();
@@ -273,9 +270,8 @@ export class StatIndex<Meta = unknown> {
     const entry = this.#taken.get(version);
     if (!entry) throw invalidArgument('version', 'an object that read or inspect of this index gave', version);
     // As in `versions.map(index.accept, index)`, the second argument may be a number that means nothing.
-    const { meta } = checkOptions('StatIndex.accept', typeof options === 'number' ? undefined : options, {
-      meta: true,
-    });
+    const given = typeof options === 'number' ? undefined : options;
+    const { meta } = checkOptions('StatIndex.accept', given, { meta: true });
     const accepted = { ...entry, meta: encodeMeta(meta) };
     return immediately(() => {
       this.#file.entries.record(version.path, accepted);

@@ -3,7 +3,7 @@ import { dirname, isAbsolute, parse, sep } from 'node:path';
 import { call } from '../io/call.js';
 import { child, MOST_LINKS } from '../io/paths.js';
 import { attempt, type Task } from '../tasks/task.js';
-import { fold, sharedWatches } from './shared-watches.js';
+import { ANY_NAME, type FolderListener, fold, sharedWatches } from './shared-watches.js';
 
 /** A folded name that matters in a real folder, and which folder that was. */
 interface Waypoint {
@@ -14,6 +14,9 @@ interface Waypoint {
   serial?: number;
 }
 
+type FolderId = { readonly dev: number; readonly ino: number };
+
+const identityOf = ({ dev, ino }: FolderId): string => `${dev} ${ino}`;
 const namesIn = (path: string): string[] => path.slice(parse(path).root.length).split(sep);
 
 /** Walks `path` as the kernel does, and notes each symlink and the entry where the walk ends, present or not. */
@@ -30,7 +33,7 @@ function* trace(path: string, waypoints: Map<string, Waypoint>): Task<void> {
     const stats = found.ok ? found.value : undefined;
     if (stats?.isDirectory() && names.length > 0) {
       folder = next;
-      identities.set(folder, `${stats.dev} ${stats.ino}`);
+      identities.set(folder, identityOf(stats));
       continue;
     }
     waypoints.set(child(folder, fold(name)), { folder, identity: identities.get(folder) ?? 'root', name: fold(name) });
@@ -44,12 +47,12 @@ function* trace(path: string, waypoints: Map<string, Waypoint>): Task<void> {
 
 /** Calls `onHint` when one of the paths may have changed. Some changes give no event, so its owner must poll as well. */
 export class PathWatcher {
-  readonly #onHint: () => void;
+  readonly #onHint: FolderListener;
   #waypoints = new Map<string, Waypoint>();
   #isClosed = false;
 
   /** It never keeps the process alive. */
-  constructor(onHint: () => void) {
+  constructor(onHint: FolderListener) {
     this.#onHint = onHint;
   }
 
@@ -58,6 +61,12 @@ export class PathWatcher {
     const waypoints = new Map<string, Waypoint>();
     for (const path of paths) yield* trace(path, waypoints);
     return !this.#isClosed && this.#moveTo(waypoints);
+  }
+
+  /** Moves the watches to every name in these real folders. */
+  followFolders(folders: readonly { readonly real: string; readonly stat: FolderId }[]): void {
+    const points = folders.map(({ real, stat }) => ({ folder: real, identity: identityOf(stat), name: ANY_NAME }));
+    if (!this.#isClosed) this.#moveTo(new Map(points.map((point) => [point.folder, point])));
   }
 
   close(): void {

@@ -1,59 +1,79 @@
 // One watch for each folder, however many callers care about names in it. An event goes only to those of its name.
-import { basename } from 'node:path';
+// Events are only hints: Linux drops them without a word when its queue is full, and a network filesystem gives none for
+// changes that are made elsewhere.
+import type { FSWatcher } from 'node:fs';
+import { basename, isAbsolute } from 'node:path';
+import { host } from '../io/system.js';
 import { perProcess } from '../tasks/runtime.js';
-import { FolderWatcher } from './folder-watcher.js';
 
 /** As the filesystem may fold a name. */
 export const fold = (name: string): string => name.normalize().toLowerCase();
 
+/** In the place of a name: every name of the folder. */
+export const ANY_NAME = '*/';
+
+/** Without a `name`, anything may have happened in the folder, or to it. */
+export type FolderListener = (folder: string, name?: string) => void;
+
 interface Watched {
   /** Which folder was at the path. `undefined` once another may have taken its place, and even its inode number. */
-  identity: string | undefined;
+  identity?: string;
   /** Changes whenever the watch is set anew, and so may have missed events. */
   serial: number;
-  readonly listeners: Map<string, Set<() => void>>;
+  handle?: FSWatcher;
+  readonly listeners: Map<string, Set<FolderListener>>;
 }
 
 class SharedWatches {
   readonly #folders = new Map<string, Watched>();
-  readonly #watcher = new FolderWatcher({
-    persistent: false,
-    onLoss: (folder) => this.#tellAll(folder),
-    onEvent: (folder, name) => {
-      if (name === basename(folder)) return this.#tellAll(folder);
-      for (const listener of this.#folders.get(folder)?.listeners.get(fold(name)) ?? []) listener();
-    },
-  });
   #serial = 0;
 
   /** Calls `listener` for events of the folded `name` in the folder with this `identity`. Gives the serial of that folder's watch. */
-  add(folder: string, identity: string, name: string, listener: () => void): number {
-    const watched = this.#folders.get(folder) ?? { identity: undefined, serial: 0, listeners: new Map() };
+  add(folder: string, identity: string, name: string, listener: FolderListener): number {
+    const watched: Watched = this.#folders.get(folder) ?? { serial: 0, listeners: new Map() };
     this.#folders.set(folder, watched);
     watched.listeners.set(name, (watched.listeners.get(name) ?? new Set()).add(listener));
-    if (watched.identity !== identity) {
-      watched.identity = identity;
-      watched.serial = ++this.#serial;
-      this.#watcher.add(folder);
-    }
+    if (watched.identity === identity) return watched.serial;
+    const before = watched.handle;
+    watched.identity = identity;
+    watched.serial = ++this.#serial;
+    watched.handle = this.#open(folder, watched);
+    // Only now, so that a folder which is still the same is never without a watch.
+    before?.close();
     return watched.serial;
   }
 
-  remove(folder: string, name: string, listener: () => void): void {
-    const listeners = this.#folders.get(folder)?.listeners;
+  remove(folder: string, name: string, listener: FolderListener): void {
+    const { listeners, handle } = this.#folders.get(folder) ?? {};
     listeners?.get(name)?.delete(listener);
     if (listeners?.get(name)?.size === 0) listeners.delete(name);
     if (listeners?.size !== 0) return;
     this.#folders.delete(folder);
-    this.#watcher.remove(folder);
+    handle?.close();
   }
 
-  /** Once is enough until someone has looked again, since each who is told will. */
-  #tellAll(folder: string): void {
-    const watched = this.#folders.get(folder);
-    if (watched?.identity === undefined) return;
-    watched.identity = undefined;
-    for (const listeners of watched.listeners.values()) for (const listener of listeners) listener();
+  #open(folder: string, watched: Watched): FSWatcher | undefined {
+    /** Once is enough until someone has looked again, since each who is told will. */
+    const tellAll = (): void => {
+      if (watched.identity === undefined) return;
+      watched.identity = undefined;
+      for (const listeners of watched.listeners.values()) for (const listener of listeners) listener(folder);
+    };
+    try {
+      const handle: FSWatcher = host.watch(folder, false, (_, name) => {
+        // Windows gives the whole path of a watched folder that was removed, over and over until the watch is closed.
+        if (name !== undefined && isAbsolute(name)) handle.close();
+        // What happens to the folder itself comes under its own last name.
+        if (name === undefined || basename(name) === basename(folder)) return tellAll();
+        for (const key of [fold(name), ANY_NAME]) {
+          for (const listener of watched.listeners.get(key) ?? []) listener(folder, name);
+        }
+      });
+      return handle.on('error', tellAll);
+    } catch {
+      // It is missing or closed to us, watches have run out, or there are none here: polling has to do.
+      return undefined;
+    }
   }
 }
 

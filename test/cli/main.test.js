@@ -37,9 +37,9 @@ test('--version prints that of the package, and help COMMAND the flags of one co
 
 test('a guessed command or flag is answered with the real one', async () => {
   expect((await cli(['undo', '.'])).stderr).toContain('nearest is rollback');
-  expect(await cli(['rollback', '.', '--dry-run'])).toMatchObject({
+  expect(await cli(['history', '.', '--dry-run'])).toMatchObject({
     code: 2,
-    stderr: expect.stringMatching(/has no flag '--dry-run'; exactfs inspect .* help rollback/),
+    stderr: expect.stringMatching(/has no flag '--dry-run'; see exactfs help history/),
   });
 });
 

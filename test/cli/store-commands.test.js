@@ -51,7 +51,7 @@ test('history shows a rename that replaced a file, and an unfinished transaction
   ]);
 });
 
-test('after a kill, inspect and rollback name both transactions, and what happens to each file', async () => {
+test('after a kill, inspect names both transactions, and rollback stops after the interrupted one', async () => {
   const root = scratch({ a: 'old', b: 'old', 'src/main': '', junk: '' });
   const body = (tr) => [tr.renameSync('src', 'lib'), tr.removeSync('junk'), tr.writeSync('a', 'new')];
   new FileStore(root).transactionSync(body, { name: 'first' });
@@ -67,7 +67,7 @@ test('after a kill, inspect and rollback name both transactions, and what happen
     'State: interrupted; run exactfs recover',
     ...["Unfinished transaction: 'second'. As far as it got, a recovery will:", ' restore b', ' remove c'],
     ...[
-      "Transaction to roll back: 'first'. A rollback will:",
+      "Transaction to roll back: 'first'. After that, a rollback will:",
       ' restore a',
       ' bring back junk',
       ' move back lib -> src',
@@ -75,7 +75,14 @@ test('after a kill, inspect and rollback name both transactions, and what happen
   ]);
   expect(await said('rollback', root)).toEqual([
     ...["Recovered an interrupted transaction: 'second'. As far as it had got:", ' restored b', ' removed c'],
-    ...["Rolled back: 'first'", ' restored a', ' brought back junk', ' moved back lib -> src'],
+    'That is all; only a further rollback undoes a commit.',
+  ]);
+  expect(tree(root)).toEqual({ a: 'new', b: 'old', 'lib/main': '' });
+  expect(await said('rollback', root)).toEqual([
+    "Rolled back: 'first'",
+    ' restored a',
+    ' brought back junk',
+    ' moved back lib -> src',
   ]);
   expect(tree(root)).toEqual({ a: 'old', b: 'old', 'src/main': '', junk: '' });
 });
@@ -84,7 +91,9 @@ test('a rollback that is refused still tells of the recovery, and a forced one n
   const root = committed({});
   await killInCommit(root, [['write', 'b', 'new']], { name: 'killed' });
   fs.writeFileSync(join(root, 'a'), 'by hand');
-  expect(await cli(['rollback', root])).toMatchObject({
+  const { undo, journal } = await json('inspect', root);
+  expect([journal.refusal, undo.refusal.paths]).toEqual([undefined, ['a']]);
+  expect(await cli(['rollback', root, '--id', undo.id])).toMatchObject({
     code: 3,
     stdout: expect.stringMatching(/^Recovered an interrupted transaction: 'killed'/),
     stderr: expect.stringMatching(/'a'.*--force/),
@@ -162,4 +171,24 @@ test('control characters in names never reach the terminal', async () => {
   const asJson = (await cli(['inspect', root, '--json'])).stdout;
   expect(JSON.parse(asJson).undo).toMatchObject({ name, files: [name] });
   expect((stdout + asJson).replaceAll('\n', '')).not.toMatch(/[\p{Cc}\u202e]/u);
+});
+
+test('inspect foresees a refusal, and a conflict names every path', async () => {
+  const root = scratch({ a: 'old', b: 'old', c: 'old' });
+  new FileStore(root).transactionSync((tr) => ['a', 'b', 'c'].map((name) => tr.writeSync(name, 'new')));
+  for (const name of ['a', 'c']) fs.writeFileSync(join(root, name), 'by hand');
+  expect((await said('inspect', root)).slice(2)).toEqual([expect.stringMatching(/will be refused: 'a', 'c' changed/)]);
+  expect(await json('rollback', root)).toMatchObject({ exit: 3, error: { path: 'a', paths: ['a', 'c'] } });
+  expect((await cli(['rollback', root])).stderr).toContain("'a', 'c' changed");
+});
+
+test('--dry-run says what would be done, and does none of it', async () => {
+  const root = committed();
+  expect(await said('rollback', root, '--dry-run')).toEqual(["Would roll back: 'the change'", ' restore a']);
+  await killInCommit(root, [['write', 'a', 'newer']], { name: 'killed' });
+  const before = tree(root);
+  for (const command of ['recover', 'rollback']) {
+    expect(await json(command, root, '--dry-run')).toMatchObject({ exit: 0, dryRun: true, recovered: false });
+  }
+  expect([tree(root), (await json('inspect', root)).state]).toEqual([before, 'interrupted']);
 });

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { acquireLock } from 'exactfs';
 import { expect, onTestFinished, test } from 'vitest';
 import { tree } from '../store/support/tree.js';
 import { nodeCommand, start } from '../support/processes.js';
@@ -77,4 +78,20 @@ test('unlock takes the path of a heartbeat lock', async () => {
     removed: [{ protocol: 'heartbeat' }],
   });
   expect(fs.existsSync(path)).toBe(false);
+});
+
+test.each([
+  ['a file', { app: 'text' }, 'owner'],
+  ['a folder', { 'app/file': '' }, 'owner'],
+  ['a name with nothing there', {}, 'heartbeat'],
+])('inspect and unlock find the lock of %s by either path', async (_, files, protocol) => {
+  const app = join(scratch(files), 'app');
+  const lock = await acquireLock(`${app}.lock`, { protocol, staleAfter: 2000 });
+  for (const path of [app, lock.path]) {
+    expect(await json('inspect', path)).toMatchObject({ exit: 0, locks: [{ path: lock.path, protocol }] });
+  }
+  expect(await json('unlock', app, '--stale-after', '2000')).toMatchObject({ exit: 4, error: { path: lock.path } });
+  await lock.release();
+  expect(await json('inspect', lock.path)).toMatchObject({ exit: 0, locks: [] });
+  expect(await json('inspect', `${app}-typo`)).toMatchObject({ exit: 1, error: { code: 'ENOENT' } });
 });

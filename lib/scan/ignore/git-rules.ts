@@ -1,25 +1,27 @@
 // What git ignores in one folder: the rules of every .gitignore above it, of its repository, and of the user.
 import { delimiter, dirname, relative, resolve, sep } from 'node:path';
 import { call } from '../../io/call.js';
+import { withFile, writeAll } from '../../io/files.js';
+import { makeFolders } from '../../io/folders.js';
 import { child, isInside } from '../../io/paths.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { environment, fromBytes, type GitFolders, readGitConfig } from './git-config.js';
 import { foldCase, toBytes } from './glob.js';
 import { Patterns, patternLines } from './patterns.js';
-import { type RuleFiles, readRuleFile } from './rule-files.js';
+import { RuleFiles, readRuleFile } from './rule-files.js';
 
 /** The patterns of one file, and the way from where they apply down to the folder in question. */
-interface Source {
+interface RuleSource {
   readonly patterns: Patterns;
   readonly prefix: string;
 }
 
 export class GitRules {
   /** The one that overrules the others comes first. */
-  readonly #sources: readonly Source[];
+  readonly #sources: readonly RuleSource[];
   readonly #ignoreCase: boolean;
 
-  constructor(sources: readonly Source[], ignoreCase: boolean) {
+  constructor(sources: readonly RuleSource[], ignoreCase: boolean) {
     this.#sources = sources;
     this.#ignoreCase = ignoreCase;
   }
@@ -132,4 +134,20 @@ export function* rulesOfNestedRepository(folder: string, files: RuleFiles): Task
 /** Adds the .gitignore of `folder`. Git does not read one that is a symlink. */
 export function* withGitignore(rules: GitRules, folder: string): Task<GitRules> {
   return rules.with(yield* readRuleFile(child(folder, '.gitignore'), 'lstat'));
+}
+
+/**
+ * Keeps files of this `name` out of `git status`, if git would show the one in `folder`. It adds a line to git's own
+ * `info/exclude`, which is never committed, but not once that holds a pattern: then the file is the user's.
+ */
+export function* hideFromGit(folder: string, name: string): Task<void> {
+  const files = new RuleFiles();
+  const { git } = yield* findRepository(folder, files);
+  const rules = git && (yield* rulesAbove(folder, files));
+  if (!rules || rules === 'everything' || (yield* withGitignore(rules, folder)).ignores(name, false)) return;
+  const path = resolve(git.common, 'info', 'exclude');
+  const text = (yield* call('lstat', path)) ? yield* readRuleFile(path, 'lstat') : '';
+  if (text === undefined || patternLines(text).length > 0) return;
+  yield* makeFolders(dirname(path), false);
+  yield* withFile(path, 'a', (fd) => writeAll(fd, Buffer.from(`\n# Added by exactfs.\n${name}\n`)));
 }

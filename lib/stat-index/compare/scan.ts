@@ -21,12 +21,12 @@ export interface Observer extends Pick<Visitor, 'ruleFiles' | 'file' | 'folder' 
 }
 
 /** `status` refreshes stats and flags. `record` also accepts what it finds. */
-export type Purpose = 'status' | 'record';
+export type ScanPurpose = 'status' | 'record';
 
 export class Scan {
   readonly #tree: ScannedTree;
   readonly #entries: Entries;
-  readonly #purpose: Purpose;
+  readonly #purpose: ScanPurpose;
   readonly #options: ScanOptions;
   readonly #progress = { filesSeen: 0, filesToRead: 0, filesRead: 0, bytesRead: 0 };
   readonly #suspects = new Suspects();
@@ -39,7 +39,7 @@ export class Scan {
   };
   #toRead = 0;
 
-  constructor(tree: ScannedTree, entries: Entries, purpose: Purpose, options: ScanOptions) {
+  constructor(tree: ScannedTree, entries: Entries, purpose: ScanPurpose, options: ScanOptions) {
     this.#tree = tree;
     this.#entries = entries;
     this.#purpose = purpose;

@@ -3,6 +3,7 @@
 // A path is left alone only if it was scanned after its watch began, and has had no event since.
 
 import { child } from '../../io/paths.js';
+import { host } from '../../io/system.js';
 import type { Stat } from '../../io/threads/bulk-stat.js';
 import { WatchThread } from '../../io/threads/watch-thread.js';
 import { isSideFile } from '../../lock/side-files.js';
@@ -13,21 +14,23 @@ import { RuleFiles } from '../../scan/ignore/rule-files.js';
 import type { ScannedTree } from '../../scan/tree.js';
 import type { StatVerdict } from '../../scan/walk.js';
 import { runSync, type Task } from '../../tasks/task.js';
+import { PathWatcher } from '../../watch/path-watcher.js';
 import { type Observer, Scan, sortedReport } from '../compare/scan.js';
 import type { Entries } from '../storage/entries.js';
 import type { IndexChanges, ScanOptions } from '../types.js';
-import { Hints } from './hints.js';
 
-type Change = 'added' | 'modified' | 'removed';
+type ChangeList = 'added' | 'modified' | 'removed';
 
 /** Names whose change can alter what is ignored in the whole of their folder. */
 const RULE_NAMES = ['.gitignore', '.git'];
 
+/** Watches may be what has run out, so the folders beyond these are left to the next poll. */
+const MOST_HINTED = 1000;
 const FEW_EDITS = 8;
 const SMALL_FILE = 128 * 1024;
 
 /** What one scan met. */
-class Findings implements Observer {
+class ScanNotes implements Observer {
   readonly ruleFiles: RuleFiles;
   readonly isBrief: boolean;
   readonly folders = new Map<string, Folder>();
@@ -82,8 +85,9 @@ export class LiveReport {
   readonly #tree: ScannedTree;
   readonly #file: { readonly entries: Entries };
   readonly #thread: WatchThread | undefined;
-  readonly #hints: Hints;
-  readonly #report = new Map<string, { readonly change: Change; readonly stamp: string | undefined }>();
+  /** Without the thread's exact account, events still tell when a scan is likely to find a change. */
+  readonly #hints: PathWatcher;
+  readonly #report = new Map<string, { readonly change: ChangeList; readonly stamp: string | undefined }>();
   /** Kept apart, since a file that an unreadable folder has replaced is removed too. Each refresh scans them all. */
   #unreadable = new Set<string>();
   /** The entries that the report is about. A save that merges replaces them. */
@@ -102,7 +106,10 @@ export class LiveReport {
   constructor(tree: ScannedTree, file: { readonly entries: Entries }, onWake: () => void) {
     this.#tree = tree;
     this.#file = file;
-    this.#hints = new Hints(tree, onWake);
+    this.#hints = new PathWatcher((folder, name) => {
+      // A scan's own probe must not call for the next scan.
+      if (name === undefined || !tree.isOwn(folder, name)) onWake();
+    });
     this.#thread = WatchThread.start(tree.root, {
       onWake,
       onPaths: (changed, unchecked) => {
@@ -139,7 +146,7 @@ export class LiveReport {
     options.signal?.throwIfAborted();
     if (scope.size === 0) return true;
 
-    const found = new Findings(this.#ruleFiles, this.#isBrief(scope, entries));
+    const found = new ScanNotes(this.#ruleFiles, this.#isBrief(scope, entries));
     const scan = new Scan(this.#tree, entries, 'status', options).run(scope, found);
     // Such files are on a local disk, where these few calls take less time than their trips through the thread pool would.
     const changes = found.isBrief ? runSync(scan) : yield* scan;
@@ -156,7 +163,7 @@ export class LiveReport {
 
   /** The part of the report that is in `scope`. */
   changes(scope: ReadonlySet<string> = new Set([''])): Task<IndexChanges> {
-    const lists: Record<Change, string[]> = { added: [], modified: [], removed: [] };
+    const lists: Record<ChangeList, string[]> = { added: [], modified: [], removed: [] };
     const unreadable = [...this.#unreadable].filter((path) => isCovered(path, scope));
     const isWhole = scope.has('');
     for (const [path, { change }] of this.#report) if (isWhole || isCovered(path, scope)) lists[change].push(path);
@@ -197,12 +204,12 @@ export class LiveReport {
   #update(
     scope: ReadonlySet<string>,
     { added, modified, removed, unreadable = [] }: IndexChanges,
-    found: Findings,
+    found: ScanNotes,
   ): void {
     const before = new Map([...this.#report].filter(([path]) => isCovered(path, scope)));
     let isNews = unreadable.length !== this.#unreadable.size || unreadable.some((path) => !this.#unreadable.has(path));
     this.#unreadable = new Set(unreadable);
-    for (const [change, paths] of Object.entries({ added, modified, removed }) as [Change, string[]][]) {
+    for (const [change, paths] of Object.entries({ added, modified, removed }) as [ChangeList, string[]][]) {
       for (const path of paths) {
         const [old, stamp] = [before.get(path), found.stamps.get(path)];
         isNews ||= old?.change !== change || old.stamp !== stamp || this.#hadEvent.has(path);
@@ -221,13 +228,15 @@ export class LiveReport {
     this.#silent = outermost([...found.silent, ...unreadable]);
   }
 
-  #watch(scope: ReadonlySet<string>, { folders, files }: Findings, hasEvents: boolean): void {
+  #watch(scope: ReadonlySet<string>, { folders, files }: ScanNotes, hasEvents: boolean): void {
     const root = folders.get('');
     if (root && hasEvents && root.stat.ino !== this.#thread?.rootInode) this.#thread?.close();
     if (!this.isLive) {
       // The thread or the hints hold watches, never both.
       this.#thread?.close();
-      if (scope.has('')) this.#hints.follow([...folders.values()].map(({ real }) => real));
+      // On Windows, a watched folder keeps those above it from being renamed.
+      const most = host.platform === 'win32' ? 1 : MOST_HINTED;
+      if (scope.has('')) this.#hints.followFolders([...folders.values()].slice(0, most));
       return;
     }
     const isHeard = (path: string): boolean => this.#silent.size === 0 || !isCovered(path, this.#silent);

@@ -1,24 +1,30 @@
 // The watchers of one index. They share one live report, and one timer that refreshes it for their `onChange`.
-import { checkFunction, messageOf, printable, quote } from '../../errors/errors.js';
+import { messageOf, quote } from '../../errors/errors.js';
+import { aBoolean, aFunction, aSignal, checkReadOptions, type OptionRules } from '../../errors/options.js';
+import { type Report, reporter } from '../../errors/report.js';
 import { clock } from '../../io/system.js';
 import type { ScannedTree } from '../../scan/tree.js';
-import { checkSignal, whenAborted } from '../../tasks/concurrent.js';
+import { whenAborted } from '../../tasks/concurrent.js';
 import type { Sequence } from '../../tasks/keyed-queue.js';
-import { timers } from '../../tasks/runtime.js';
 import { runAsync, type Task } from '../../tasks/task.js';
-import { checkBooleans } from '../arguments.js';
+import { AFTER_EVENT, CheckTimer } from '../../watch/check-timer.js';
 import type { Entries } from '../storage/entries.js';
 import type { IndexChanges, IndexWatcher, IndexWatchOptions, ScanOptions } from '../types.js';
 import { LiveReport } from './live-report.js';
 
-/** One save in an editor is several events. */
-const SETTLE_TIME = 10;
+const WATCH_OPTIONS: OptionRules<IndexWatchOptions> = {
+  onChange: aFunction,
+  onError: aFunction,
+  signal: aSignal,
+  persistent: aBoolean,
+};
 /** For what gives no event: a mount, git's settings, a link's target, or a tree that cannot be watched. */
 const POLL_INTERVAL = 1000;
 /** Polling waits this many times as long as its last scan took. */
 const POLL_RESTRAINT = 10;
 
-interface Subscriber extends IndexWatchOptions {
+interface Subscriber extends Pick<IndexWatchOptions, 'onChange' | 'persistent'> {
+  readonly complain: Report;
   /** The revision that it last heard of. Until `watch` has returned, it hears of none. */
   revision: number;
   isBusy: boolean;
@@ -30,9 +36,8 @@ export class Watchers {
   readonly #sequence: Sequence;
   readonly #subscribers = new Set<Subscriber>();
   #live: LiveReport | undefined;
-  #timer: NodeJS.Timeout | undefined;
-  #dueAt = Number.POSITIVE_INFINITY;
-  #isChecking = false;
+  /** There is one while anyone has an `onChange`. */
+  #timer: CheckTimer | undefined;
   #lastCost = 0;
   /** A fault that lasts, such as a missing root, is reported once. */
   #lastFault: string | undefined;
@@ -43,15 +48,13 @@ export class Watchers {
     this.#sequence = sequence;
   }
 
-  async add({ onChange, onError, signal, persistent }: IndexWatchOptions): Promise<IndexWatcher> {
-    if (onChange !== undefined) checkFunction('onChange', onChange);
-    if (onError !== undefined) checkFunction('onError', onError);
-    checkBooleans({ persistent });
-    checkSignal(signal);
+  async add(options: IndexWatchOptions | undefined): Promise<IndexWatcher> {
+    const { onChange, onError, signal, persistent } = checkReadOptions('StatIndex.watch', options, WATCH_OPTIONS);
     signal?.throwIfAborted();
     this.#live ??= new LiveReport(this.#tree, this.#file, () => this.#soon());
     const live = this.#live;
-    const subscriber: Subscriber = { onChange, onError, persistent, revision: 0, isBusy: true };
+    const complain = reporter(`while watching ${quote(this.#tree.root)}`, onError);
+    const subscriber: Subscriber = { onChange, complain, persistent, revision: 0, isBusy: true };
     const subscribers = this.#subscribers.add(subscriber);
     const close = (): void => {
       stopListening?.();
@@ -64,7 +67,7 @@ export class Watchers {
       close();
       throw error;
     }
-    this.#soon();
+    this.#fitTimer();
     return {
       get isLive() {
         return subscribers.has(subscriber) && live.isLive;
@@ -94,7 +97,7 @@ export class Watchers {
 
   #remove(subscriber: Subscriber): void {
     if (!this.#subscribers.delete(subscriber)) return;
-    this.#schedule(0, true);
+    this.#fitTimer();
     if (this.#subscribers.size > 0) return;
     this.#live?.close();
     this.#live = undefined;
@@ -102,27 +105,21 @@ export class Watchers {
 
   /** Where each check is a whole scan, a stream of events must leave time for other work. */
   #soon(): void {
-    this.#schedule(Math.max(SETTLE_TIME, this.#live?.hearsEverything ? 0 : this.#lastCost));
+    this.#timer?.checkIn(Math.max(AFTER_EVENT, this.#live?.hearsEverything ? 0 : this.#lastCost));
   }
 
-  /** Keeps a timer that is due sooner, unless told to `replace` it. */
-  #schedule(delay: number, replace = false): void {
+  #fitTimer(): void {
     const listeners = [...this.#subscribers].filter(({ onChange }) => onChange);
-    if (replace || clock.monotonic() + delay < this.#dueAt) {
-      timers.clearTimeout(this.#timer);
-      this.#timer = listeners.length > 0 ? timers.setTimeout(() => void this.#check(), delay) : undefined;
-      this.#dueAt = this.#timer ? clock.monotonic() + delay : Number.POSITIVE_INFINITY;
-    }
-    if (listeners.some(({ persistent }) => persistent !== false)) this.#timer?.ref();
-    else this.#timer?.unref();
+    if (listeners.length === 0) this.#timer?.stop();
+    this.#timer = listeners.length === 0 ? undefined : (this.#timer ?? new CheckTimer(() => this.#check()));
+    this.#timer?.setPersistent(listeners.some(({ persistent }) => persistent !== false));
+    this.#soon();
   }
 
   /** It takes no turn in the sequence, where it would make the caller's Sync calls fail. Their calls overrule it. */
   async #check(): Promise<void> {
     const live = this.#live;
-    this.#dueAt = Number.POSITIVE_INFINITY;
-    if (!live || this.#isChecking || !this.#sequence.isIdle) return this.#soon();
-    this.#isChecking = true;
+    if (!live || !this.#sequence.isIdle) return this.#soon();
     const began = clock.monotonic();
     try {
       if (!(await runAsync(live.refresh({})))) this.#soon();
@@ -130,13 +127,12 @@ export class Watchers {
       this.#lastFault = undefined;
     } catch (error) {
       if (live === this.#live && messageOf(error) !== this.#lastFault) {
-        for (const subscriber of this.#subscribers) if (subscriber.onChange) this.#report(subscriber, error);
+        for (const subscriber of this.#subscribers) if (subscriber.onChange) subscriber.complain(error);
       }
       this.#lastFault = messageOf(error);
     }
-    this.#isChecking = false;
     this.#lastCost = clock.monotonic() - began;
-    this.#schedule(Math.max(POLL_INTERVAL, live.hearsEverything ? 0 : POLL_RESTRAINT * this.#lastCost));
+    this.#timer?.checkIn(Math.max(POLL_INTERVAL, live.hearsEverything ? 0 : POLL_RESTRAINT * this.#lastCost));
   }
 
   async #tell(subscriber: Subscriber, live: LiveReport): Promise<void> {
@@ -148,17 +144,9 @@ export class Watchers {
       const changes = await runAsync(live.changes());
       if (this.#subscribers.has(subscriber)) await onChange(changes);
     } catch (error) {
-      this.#report(subscriber, error);
+      subscriber.complain(error);
     }
     subscriber.isBusy = false;
     if (subscriber.revision !== live.revision) this.#soon();
-  }
-
-  #report({ onError }: Subscriber, error: unknown): void {
-    const warn = (cause: unknown): void =>
-      process.emitWarning(`while watching ${quote(this.#tree.root)}: ${printable(messageOf(cause))}`, {
-        type: 'ExactFsWarning',
-      });
-    new Promise((resolve) => resolve((onError ?? warn)(error as Error))).catch(warn);
   }
 }

@@ -49,7 +49,7 @@ export const NO_KEY: string = '0'.repeat(64);
 export const REBUILD_ADVICE = 'or start again with `rebuild: true` (`exactfs record --rebuild`)';
 
 /** What a file holds. `key` is a SHA-256 in hex. */
-export interface Stored {
+export interface IndexContents {
   readonly entries: Entries;
   readonly key: string;
 }
@@ -89,7 +89,7 @@ function* encodeListings({ folders, listings }: Entries): Task<Buffer[]> {
   return blocks;
 }
 
-export function* encode({ entries, key }: Stored, shown: string): Task<Buffer> {
+export function* encode({ entries, key }: IndexContents, shown: string): Task<Buffer> {
   const rows = new Uint32Array(entries.count);
   let count = 0;
   const blocks: Buffer[] = [];
@@ -204,7 +204,7 @@ export function claimedCount(bytes: Buffer): number {
   return bytes.length < KEY_AT ? 0 : Math.min(bytes.readUInt32LE(COUNT_AT), bytes.length / rowBytes('git'));
 }
 
-export function* decode(bytes: Buffer, shown: string): Task<Stored> {
+export function* decode(bytes: Buffer, shown: string): Task<IndexContents> {
   const damaged: Damaged = (problem) => {
     const message = `index ${quote(shown)} cannot be used: ${problem}. Restore it, name another file, ${REBUILD_ADVICE}`;
     return new ExactFsError('EXACTFS_CORRUPT', message, { path: shown });

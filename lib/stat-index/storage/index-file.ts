@@ -1,5 +1,5 @@
 // Loading an index, and saving it without losing what another process saved meanwhile.
-import { dirname } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { replaceFile } from '../../atomic/write-file.js';
 import { ExactFsError, hasCode, quote } from '../../errors/errors.js';
 import { call, naming } from '../../io/call.js';
@@ -8,12 +8,13 @@ import { checkFsync, makeFolders } from '../../io/folders.js';
 import { sha256 } from '../../io/hash.js';
 import { withSuffix } from '../../io/temp-names.js';
 import { expectStats } from '../../io/threads/bulk-stat.js';
-import { checkLockOptions, holding } from '../../lock/lock.js';
+import { holding } from '../../lock/lock.js';
 import type { HashName } from '../../scan/content.js';
-import type { Task } from '../../tasks/task.js';
+import { hideFromGit } from '../../scan/ignore/git-rules.js';
+import { attempt, type Task } from '../../tasks/task.js';
 import type { IndexSaveOptions, StatIndexOptions } from '../types.js';
 import { Entries } from './entries.js';
-import { claimedCount, decode, encode, NO_KEY, REBUILD_ADVICE, type Stored } from './format.js';
+import { claimedCount, decode, encode, type IndexContents, NO_KEY, REBUILD_ADVICE } from './format.js';
 import { mergeInto } from './merge.js';
 
 /** The default, in the root. */
@@ -60,7 +61,6 @@ export class IndexFile {
 
   /** `prepare` runs first, once the options are known to be sound. It may change the entries. */
   *save(options: IndexSaveOptions, prepare: (hasNews: boolean) => Task<void>): Task<void> {
-    checkLockOptions(options);
     const settings = { fsync: checkFsync(options.fsync), signal: options.signal };
     options.signal?.throwIfAborted();
     const isThere = this.#wasFound && !this.entries.changed && (yield* naming(this.#shown, call('stat', this.#path)));
@@ -79,6 +79,9 @@ export class IndexFile {
     const entries = yield* this.#merged();
     const bytes = yield* encode({ entries, key: this.#key }, this.#shown);
     yield* write(bytes);
+    // The index is saved whether or not git's folder can be written.
+    if (!this.#wasFound && basename(this.#path) === INDEX_NAME)
+      yield* attempt(hideFromGit(dirname(this.#path), INDEX_NAME));
     entries.changed = false;
     entries.redone.clear();
     this.entries = entries;
@@ -101,8 +104,8 @@ export class IndexFile {
   }
 
   /** `undefined` if the file is of no use, and the caller has asked for such a one to be replaced. */
-  *#decode(bytes: Buffer, hash: HashName | undefined): Task<Stored | undefined> {
-    let stored: Stored;
+  *#decode(bytes: Buffer, hash: HashName | undefined): Task<IndexContents | undefined> {
+    let stored: IndexContents;
     try {
       stored = yield* decode(bytes, this.#shown);
     } catch (error) {

@@ -1,10 +1,10 @@
-// A mistyped path, or a pattern, must not pass for a clean one.
+// Paths that no scan reaches, and that must not pass for clean: mistyped ones, and records that are now ignored.
 import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call } from '../../io/call.js';
 import { child } from '../../io/paths.js';
-import { parentOf } from '../../paths/names.js';
+import { nameIn, parentOf } from '../../paths/names.js';
 import { Folders } from '../../scan/folders.js';
-import type { ScannedTree } from '../../scan/tree.js';
+import { isUnreadable, type ScannedTree } from '../../scan/tree.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, type Outcome, type Task } from '../../tasks/task.js';
 import type { Entries } from '../storage/entries.js';
@@ -39,4 +39,20 @@ export function* withUnknownPaths(
     for (let rest = folder; rest !== ''; rest = parentOf(rest)) unknown.delete(rest);
   }
   return unknown.size > 0 ? { ...changes, unknown: [...unknown].sort() } : changes;
+}
+
+/** The records that scans pass over, since their files are now left out. In no order. */
+export function* ignoredRecords(tree: ScannedTree, entries: Entries): Task<string[]> {
+  const folders = new Folders(tree, {});
+  const ignored: string[] = [];
+  yield* folders.reach('');
+  for (const [folder, rows] of entries.folders) {
+    // This reads the rules on the way. Those that cannot be read might have taken a file back.
+    const reached = yield* attempt(folders.reach(folder));
+    if (!reached.ok && !isUnreadable(reached.error)) throw reached.error;
+    for (const name of reached.ok ? rows.names() : []) {
+      if (!folders.isKept(nameIn(folder, name), false)) ignored.push(nameIn(folder, name));
+    }
+  }
+  return ignored;
 }
