@@ -40,10 +40,10 @@ function* inspectStore(folder: string, flags: Flags): Task<Output> {
       lines.push(`${label}: none`);
       return null;
     }
-    // The files of a running transaction are in no state to be judged.
     const id = summary === unfinished ? undefined : summary.id;
-    const foreseen =
-      state === 'running' ? undefined : yield* attempt(foreseeRollback(storeSettings(folder, options), { id }));
+    // The files of a running transaction cannot be judged, nor can a commit behind one that is half undone.
+    const canTell = state !== 'running' && !(id && unfinished?.isRollback);
+    const foreseen = canTell ? yield* attempt(foreseeRollback(storeSettings(folder, options), { id })) : undefined;
     const told = outlook(summary, undoing, foreseen?.ok === false ? foreseen.error : undefined);
     lines.push(`${label}: ${told.lines[0]}`, ...told.lines.slice(1));
     return told.json;

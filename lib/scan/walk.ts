@@ -74,6 +74,8 @@ function asLockCandidate({ visit, stat, isNew }: Deferred): Parameters<typeof ma
 export class Walk {
   /** Files and folders that are there, or may be, and could not be looked at. */
   readonly unreadable: Set<string> = new Set();
+  /** Those of them that are known to be folders. */
+  readonly #unlisted = new Set<string>();
   readonly #tree: ScannedTree;
   readonly #folders: Folders;
   readonly #visitor: Visitor;
@@ -101,7 +103,8 @@ export class Walk {
 
   /** For a path in the scope that `run` did not report: whether it is gone, and not just left out or unreadable. */
   isGone(path: string, asFolder = false): boolean {
-    return !isCovered(path, this.unreadable) && this.#folders.isKept(path, asFolder);
+    const isNowFolder = !asFolder && this.#unlisted.has(path);
+    return (isNowFolder || !isCovered(path, this.unreadable)) && this.#folders.isKept(path, asFolder);
   }
 
   *#given(scope: ReadonlySet<string>): Task<Visit[]> {
@@ -130,7 +133,7 @@ export class Walk {
       return { folder, real: folder.real, names, isWhole: true };
     } catch (error) {
       if (folder.path === '' || !(isUnreadable(error) || hasCode(error, ...ABSENT))) throw error;
-      if (isUnreadable(error)) this.unreadable.add(folder.path);
+      if (isUnreadable(error)) for (const paths of [this.unreadable, this.#unlisted]) paths.add(folder.path);
       return undefined;
     }
   }

@@ -227,6 +227,7 @@ export class StatIndex<Meta = unknown> {
    * write that finished before it was called, and it scans wherever events may be missing.
    */
   async watch(options?: IndexWatchOptions): Promise<IndexWatcher> {
+    if (typeof options === 'function') throw invalidArgument('options', 'an object such as `{ onChange }`', options);
     return this.#watchers.add(options);
   }
 
