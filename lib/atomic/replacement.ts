@@ -17,7 +17,7 @@ import {
   writeAll,
 } from '../io/files.js';
 import { makeFolders, syncFile, syncFolder } from '../io/folders.js';
-import { noticeNetwork } from '../io/network/network-folders.js';
+import { findNetwork } from '../io/network/network-folders.js';
 import { followLinks, type Target } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
@@ -39,7 +39,7 @@ let exitDeadline: number | undefined;
 /** The file that a write to `path` replaces. Anything but a regular file is refused. */
 export function* findTarget(path: string, shown: string): Task<Target> {
   let target = yield* followLinks(path);
-  if (yield* noticeNetwork(dirname(target.path), target.stats?.dev)) target = yield* followLinks(path);
+  if (yield* findNetwork(dirname(target.path), target.stats?.dev)) target = yield* followLinks(path);
   if (target.stats) checkRegular(shown, target.stats);
   return target;
 }
@@ -68,7 +68,7 @@ export function findTargetFor(path: string, shown: string, { flag }: WriteSettin
 }
 
 function* findFreeName(path: string, shown: string): Task<Target> {
-  yield* noticeNetwork(dirname(path));
+  yield* findNetwork(dirname(path));
   if (yield* call('lstat', path)) throw osError('EEXIST', 'file already exists', 'open', shown);
   return { path, stats: undefined };
 }
@@ -179,12 +179,22 @@ export class Replacement {
     try {
       yield* (this.#settings.flag ? renameExclusive : renameOver)(this.tempPath, this.#target.path);
     } catch (error) {
+      if (yield* this.#hasLanded(error)) return this.#forgetTempFile();
       if (!this.#settings.inPlace || !this.#target.stats || !cannotBeReplaced(error)) {
         throw explainRename(error, this.#shown);
       }
       return yield* this.#writeInPlace();
     }
     this.#forgetTempFile();
+  }
+
+  /** Any filesystem with a server may lose the answer to a rename, repeat it, and then not find the temp file. */
+  *#hasLanded(error: unknown): Task<boolean> {
+    if (this.#settings.flag || !hasCode(error, 'ENOENT', 'ESTALE', 'EIO')) return false;
+    const found = yield* attempt(together(call('lstat', this.tempPath), call('lstatExact', this.#target.path)));
+    const [temp, now] = found.ok ? found.value : [];
+    // If that is someone's later version and not ours, ours would have been replaced all the same.
+    return !temp && now?.size === BigInt(this.#size) && now.ino !== this.#target.stats?.ino;
   }
 
   #writeInPlace(): Task<void> {

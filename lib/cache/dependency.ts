@@ -33,7 +33,7 @@ export function checkSize(path: string, size: number, limit: number = Number.POS
   });
 }
 
-interface Reading {
+interface FileRead {
   readonly stat: Fingerprint & { readonly blocks: number };
   /** Monotonic times: before the file was opened, and after its stat had returned. */
   readonly began: number;
@@ -43,7 +43,7 @@ interface Reading {
 }
 
 /** The stat comes from the descriptor, so it is that of the file whose bytes are read, and no newer than they are. */
-function* readOpen(fd: number, path: string, keepUpTo: number, began: number, sizeLimit?: number): Task<Reading> {
+function* readOpen(fd: number, path: string, keepUpTo: number, began: number, sizeLimit?: number): Task<FileRead> {
   const stats = yield* call('fstat', fd);
   checkRegular(path, stats);
   checkSize(path, stats.size, sizeLimit);
@@ -59,7 +59,7 @@ function* readOpen(fd: number, path: string, keepUpTo: number, began: number, si
   };
 }
 
-function read(path: string, keepUpTo: number, sizeLimit?: number): Task<Reading | undefined> {
+function read(path: string, keepUpTo: number, sizeLimit?: number): Task<FileRead | undefined> {
   const began = clock.monotonic();
   return naming(path, throttled(readFrom(path, (fd) => readOpen(fd, path, keepUpTo, began, sizeLimit))));
 }
@@ -84,7 +84,7 @@ export class Dependency {
   /** Then a stat says nothing until the client has been made to look again. */
   #isOnNetwork: boolean;
 
-  private constructor(path: string, real: string, reading: Reading | undefined, isOnNetwork: boolean) {
+  private constructor(path: string, real: string, reading: FileRead | undefined, isOnNetwork: boolean) {
     this.#isOnNetwork = isOnNetwork;
     this.path = path;
     this.realPath = real;
@@ -99,7 +99,7 @@ export class Dependency {
     path: string,
     { whole, sizeLimit }: { whole?: boolean; sizeLimit?: number },
   ): Task<[Dependency, Buffer | undefined]> {
-    function* look(): Task<[Reading | undefined, string]> {
+    function* look(): Task<[FileRead | undefined, string]> {
       const reading = yield* read(path, whole ? Number.POSITIVE_INFINITY : LARGEST_PRELOADED, sizeLimit);
       return [reading, yield* naming(path, realPath(path))];
     }

@@ -49,15 +49,19 @@ export function isBlockDevice(dev: number | bigint): boolean {
   return (BigInt(dev) & 0xfff00n) !== 0n;
 }
 
+/** The type, the source and the options of the filesystem on a device that is no disk, or nothing. */
+export function* mountOf(dev: number | bigint): Task<string> {
+  const minor = (BigInt(dev) & 0xffn) | ((BigInt(dev) >> 12n) & 0xffffff00n);
+  const mounts = yield* withDescriptor(() => immediately(mountTable));
+  return new RegExp(`^\\d+ \\d+ 0:${minor} .* - (.*)`, 'm').exec(mounts)?.[1] ?? '';
+}
+
 /** A virtual machine's share passes on the type of the disk behind it. Only the table of mounts tells. */
 function* mayBeShare(path: string, known: number | bigint | undefined): Task<boolean> {
   const stats = known === undefined ? yield* attempt(call('statExact', path)) : undefined;
   const device = stats?.ok ? stats.value?.dev : known;
   if (device === undefined) return true;
-  if (isBlockDevice(device)) return false;
-  const minor = (BigInt(device) & 0xffn) | ((BigInt(device) >> 12n) & 0xffffff00n);
-  const mounts = yield* withDescriptor(() => immediately(mountTable));
-  return new RegExp(`^\\d+ \\d+ 0:${minor} .* - (9p|virtiofs|fuse\\S*) `, 'm').test(mounts);
+  return !isBlockDevice(device) && /^(9p|virtiofs|fuse\S*) /.test(yield* mountOf(device));
 }
 
 /** The filesystem that holds `path`, whose device is `dev` if the caller knows it. One that cannot be told is believed in nothing. */

@@ -267,6 +267,9 @@ export const host = {
     }
   },
   name: (): string => process.getBuiltinModule('node:os').hostname(),
+  /** When this thread began, in milliseconds since 1970. Fake timers replace only the global `performance`. */
+  started: (): number => process.getBuiltinModule('node:perf_hooks').performance.timeOrigin,
+  programs: (): typeof import('node:child_process') => process.getBuiltinModule('node:child_process'),
   /** Sends signal 0, which fails if there is no such process. */
   probe: (pid: number): void => void process.kill(pid, 0),
   /** Starts `fs.watch` on one file or folder. `name` is missing where the system does not say which entry changed. */

@@ -52,8 +52,9 @@ export function directly<T>(folder: string, task: Task<T>): Task<T> {
   return isKnownLocal(folder) ? immediately(() => runSync(task)) : task;
 }
 
+/** macOS keeps the major number in the top byte, and gives higher ones than a disk's to its network filesystems. */
 export function isOnBlockDevice({ dev }: BigIntStats): boolean {
-  return host.platform === 'linux' && isBlockDevice(dev);
+  return host.platform === 'darwin' ? dev > 0n && dev >> 24n <= 1n : host.platform === 'linux' && isBlockDevice(dev);
 }
 
 const looks = new BoundedMap<string, { readonly look: string; readonly since: number }>();

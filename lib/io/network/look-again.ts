@@ -24,7 +24,7 @@ function* cachedStat(path: string): Task<Stats | undefined> {
 }
 
 /** On NFS this also drops the names in a folder, if that has changed. */
-export function* reopen(path: string): Task<void> {
+function* reopen(path: string): Task<void> {
   const fd = yield* plainCall('open', path, READ, 0);
   yield* plainCall('close', fd);
 }
@@ -58,7 +58,7 @@ export function* lookAgain(
 ): Task<Sighting> {
   const names = path.slice(top.length).split('/').filter(Boolean);
   if (names.length === 0) return yield* lookAtName(protocol, top, false);
-  if (protocol === 'nfs') yield* attempt(reopen(top));
+  if (protocol === 'nfs') yield* lookAtName(protocol, top, true);
   let reached = top;
   let found: Sighting;
   for (const [at, name] of names.entries()) {

@@ -13,6 +13,8 @@ export interface NetworkFolder {
   readonly protocol: NetworkProtocol;
   /** The device of its files, unless that is a disk's. */
   readonly dev: number | undefined;
+  /** A mount option with which the client cannot be made to look again here. */
+  readonly badOption?: string;
 }
 
 const STATS = /^l?stat(Exact)?$/;

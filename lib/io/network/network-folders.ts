@@ -1,11 +1,12 @@
 // Which folders are on NFS or SMB. Until one is noticed, no call takes the way through network-call.ts.
 
 import { dirname } from 'node:path';
+import { ExactFsError, quote } from '../../errors/errors.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import { perProcess } from '../../tasks/runtime.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { type CallName, plainCall, setDetour } from '../call.js';
-import { isBlockDevice, type NetworkProtocol, networkProtocolOf } from '../filesystems.js';
+import { isBlockDevice, mountOf, type NetworkProtocol, networkProtocolOf } from '../filesystems.js';
 import { host } from '../system.js';
 import { lookAgain } from './look-again.js';
 import { type NetworkFolder, networkCall, pathArgument } from './network-call.js';
@@ -38,28 +39,50 @@ function* nearestFilesystem(path: string): Task<{ path: string; protocol: Networ
   return { path, protocol: found.ok ? networkProtocolOf(found.value?.type) : undefined };
 }
 
+/** With `nocto`, a folder is still looked at by way of its parent, which the top of a mount lacks. */
+function* badOptionOf(path: string, dev: number): Task<string | undefined> {
+  const [, option] = /,(nocto|cache=loose)(,|$)/.exec(yield* mountOf(dev)) ?? [];
+  if (option !== 'nocto') return option;
+  return (yield* plainCall('stat', dirname(path)))?.dev === dev ? undefined : option;
+}
+
+function* remember(path: string, protocol: NetworkProtocol): Task<NetworkFolder> {
+  const stats = yield* attempt(plainCall('stat', path));
+  const dev = stats.ok && stats.value && !isBlockDevice(stats.value.dev) ? stats.value.dev : undefined;
+  const resolved = yield* attempt(plainCall('realpath', path));
+  const real = resolved.ok ? resolved.value : path;
+  const known = networkFolders.get(real);
+  const isKnown = known !== undefined && known.dev === dev && !known.badOption;
+  const badOption = isKnown || dev === undefined ? undefined : yield* badOptionOf(real, dev);
+  // It may be a new mount, which covers some of those.
+  if (!networkFolderOf(real)) otherFolders().clear();
+  for (const each of [real, path]) networkFolders.set(each, { path: each, protocol, dev, badOption });
+  setDetour(detour);
+  return networkFolders.get(path) as NetworkFolder;
+}
+
 /**
- * Call this before work in the absolute `folder` that must see what other hosts have done. On NFS and SMB it has the
- * client look again at the way there, as each later call inside will from there on. `dev`, from the stat of an entry,
- * spares a disk the question. Any other folder is asked once, and again when its device has changed.
+ * If the absolute `folder` is on NFS or SMB, has the client look again at the way there, as each later call inside will
+ * from there on. `dev`, from the stat of an entry, spares a disk the question. Any other folder is asked once, and again
+ * when its device has changed.
  */
-export function* noticeNetwork(folder: string, dev?: number | bigint): Task<NetworkProtocol | undefined> {
+export function* findNetwork(folder: string, dev?: number | bigint): Task<NetworkFolder | undefined> {
   if (host.platform !== 'linux' || (dev !== undefined && isBlockDevice(dev))) return undefined;
   const [known, seen] = [otherFolders().get(folder), dev === undefined ? undefined : Number(dev)];
   if (known && (seen ?? known.dev) === known.dev) return undefined;
   const { path, protocol } = yield* nearestFilesystem(folder);
-  if (!protocol) {
-    if (path === folder) otherFolders().set(folder, { dev: seen });
-    return undefined;
-  }
-  // It may be a new mount, which covers some of those.
-  if (!networkFolderOf(folder)) otherFolders().clear();
-  const found = yield* lookAgain(protocol, '/', folder, true);
-  // What is missing may come, so its parent must be looked at by each call.
-  const top = typeof found === 'object' ? folder : (yield* nearestFilesystem(dirname(folder))).path;
-  const [real, stats] = [yield* attempt(plainCall('realpath', top)), yield* attempt(plainCall('stat', top))];
-  const device = stats.ok && stats.value && !isBlockDevice(stats.value.dev) ? stats.value.dev : undefined;
-  for (const each of [top, real.ok ? real.value : top]) networkFolders.set(each, { path: each, protocol, dev: device });
-  setDetour(detour);
-  return protocol;
+  if (!protocol && path === folder) otherFolders().set(folder, { dev: seen });
+  if (!protocol) return undefined;
+  const isThere = typeof (yield* lookAgain(protocol, '/', folder, true)) === 'object';
+  // What is missing may come, so each call must look at its parent.
+  return yield* remember(isThere ? folder : (yield* nearestFilesystem(dirname(folder))).path, protocol);
+}
+
+/** {@link findNetwork} for work that must see what other hosts have done. It throws where that cannot be had. */
+export function* noticeNetwork(folder: string, dev?: number | bigint): Task<NetworkFolder | undefined> {
+  const found = yield* findNetwork(folder, dev);
+  if (!found?.badOption) return found;
+  const remedy = found.badOption === 'nocto' ? ', or use a folder inside it' : '';
+  const message = `${quote(found.path)} is mounted with \`${found.badOption}\`, which hides what other hosts have written; mount it without that option${remedy}`;
+  throw new ExactFsError('EXACTFS_UNSUPPORTED', message, { path: found.path });
 }

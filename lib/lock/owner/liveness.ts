@@ -4,10 +4,11 @@ import { dirname } from 'node:path';
 import { ABSENT, call, tolerate } from '../../io/call.js';
 import type { Filesystem } from '../../io/filesystems.js';
 import { hasEnded, self, uptime } from '../../io/identity.js';
-import { clock } from '../../io/system.js';
+import { host } from '../../io/system.js';
 import { isFileLocked, isListening } from '../../process/signs-of-life.js';
 import type { Task } from '../../tasks/task.js';
 import { diskOf, isOnBlockDevice, lockFolder } from '../disk.js';
+import { isAnotherOrZombie, predatesBoot } from './pid-owner.js';
 import { birthTimesAreReal, bornOf, folderTagOf, type Origin, socketOf, type Witness } from './witness.js';
 
 export type Liveness = 'alive' | 'dead' | 'unknown';
@@ -35,9 +36,12 @@ function* isCopy({ witness, origin, stats, folder, disk }: WitnessView): Task<bo
   return isComparable && folderTagOf(folder) !== origin.folderTag;
 }
 
-/** By this host's clock, so it is never the only evidence. */
-function predatesBoot({ mtimeMs }: BigIntStats): boolean {
-  return Number(mtimeMs) < clock.wall() - 1000 * (uptime() ?? Number.POSITIVE_INFINITY);
+/** A Mac takes a new name from each network. But a file that its maker saw on a disk of its own, as we do, was made here. */
+function isFromThisMac({ origin }: Witness, stats: BigIntStats): boolean {
+  if (host.platform !== 'darwin' || !origin?.boot.startsWith('u') || !origin.flags.includes('b')) return false;
+  // Deno's sandbox hides pids, and has its own sign of life.
+  if (origin.flags.includes('f')) return false;
+  return isOnBlockDevice(stats) && stats.ino.toString(36) === origin.ino && bornOf(stats) === origin.born;
 }
 
 /** For a maker whose pid means nothing here. */
@@ -65,17 +69,22 @@ export function* livenessOf(witness: Witness, stats: BigIntStats): Task<Liveness
   const { origin } = witness;
   const { place, boot, namespaces } = self();
   const isNeighbour =
-    witness.place === place || (boot !== '0' && origin?.boot === boot && origin.namespaces === namespaces);
+    witness.place === place ||
+    (boot !== '0' && origin?.boot === boot && origin.namespaces === namespaces) ||
+    isFromThisMac(witness, stats);
   const state = !isNeighbour ? 'unknown' : hasEnded({ ...witness, place }) ? 'dead' : 'alive';
   if (!origin || state === 'dead') return state;
   // A machine's uptime runs backwards only at a reboot, after which the pid may be anyone's.
   if (isNeighbour && origin.boot.startsWith('u') && Number(origin.boot.slice(1)) > 5 + (uptime() ?? Number.NaN))
     return 'dead';
+  if (isNeighbour && (yield* isAnotherOrZombie(witness.pid, witness.birth, stats))) return 'dead';
   const folder = yield* tolerate(ABSENT, call('statExact', dirname(witness.path)));
   if (!folder) return state;
   const view = { witness, origin, stats, folder, disk: yield* diskOf(dirname(witness.path), folder) };
   if (yield* isCopy(view)) return 'dead';
   if (!isNeighbour) return yield* judgeStranger(view);
+  // Either the machine has been restarted, or its clock has been set forward.
+  if (origin.boot.startsWith('u') && predatesBoot(stats)) return 'unknown';
   // On exFAT or over a network, a copy looks like this, and so may the original under another name or mount.
   return stats.ino.toString(36) !== origin.ino && folderTagOf(folder) !== origin.folderTag ? 'unknown' : state;
 }

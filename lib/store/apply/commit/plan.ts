@@ -16,6 +16,7 @@ import type { DraftNode } from '../../../draft/overlay.js';
 import { osError } from '../../../errors/errors.js';
 import { checkRegular } from '../../../io/files.js';
 import { sha256 } from '../../../io/hash.js';
+import { host } from '../../../io/system.js';
 import { folded, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { kindOf } from '../../../paths/walk.js';
@@ -39,6 +40,8 @@ export interface Job {
   readonly attributes?: Attributes;
   /** Whether the file takes over from `source`. Otherwise it is new, and gets what its folder gives to new files. */
   readonly isSuccessor?: boolean;
+  /** Whether the file is made in the state folder, while the plan is being written. Otherwise it is made beside its place. */
+  readonly isMadeEarly?: boolean;
   /** For a move: the file that it replaces, whose stat is that of its backup once all jobs are made. */
   readonly replaced?: DraftNode;
   /** The hash that the file it replaces had when the body read it. */
@@ -50,6 +53,14 @@ export interface Job {
 function later(a: Times | undefined, b: Times | undefined): Times | undefined {
   if (!a || !b) return a ?? b;
   return b.ctimeNs > a.ctimeNs || (b.ctimeNs === a.ctimeNs && b.mtimeNs > a.mtimeNs) ? b : a;
+}
+
+/**
+ * A file keeps the ACL that it inherits where it is made, and Node can neither see nor remove that. On Linux an ACL
+ * gives no one more than the group's bits, so it is harmless where everyone has those.
+ */
+function aclCouldWiden(mode: number): boolean {
+  return host.platform !== 'linux' || ((mode >> 3) & ~mode & 0o7) !== 0;
 }
 
 export class Planner {
@@ -174,7 +185,10 @@ export class Planner {
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
     const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
-    return { step, stats, source, segments, attributes, isSuccessor, ambiguousWith, seenDigest };
+    // Content that is copied from a file which is about to move cannot wait.
+    const mustBeEarly = this.#space.settings.xattrs || (isMoved && segments.some(({ from }) => from === 'base'));
+    const isMadeEarly = isSuccessor && (mustBeEarly || !aclCouldWiden(attributes.mode as number));
+    return { step, stats, source, segments, attributes, isSuccessor, isMadeEarly, ambiguousWith, seenDigest };
   }
 
   *#append(
