@@ -9,6 +9,7 @@ import { tempPathBeside } from '../io/temp-names.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { runSync, type Task, withCleanUp } from '../tasks/task.js';
 import type { Command, Output } from './command.js';
+import { type Promises, promisesOf, TITLES } from './promises.js';
 
 /** Long enough to see FAT's clock tick. */
 const LONGEST_WATCH = 4500;
@@ -48,16 +49,20 @@ function* probe(folder: string): Task<Output> {
         ? 'the clock did not move'
         : `${repeats ? '' : 'at most '}${Number(granularity.toPrecision(3))} ms`;
     const works = (value: boolean): string => (value ? 'yes' : 'no');
+    const promises = yield* promisesOf(absolute(folder), directoryFsync);
     const lines = [
       `Timestamp granularity: ${step}`,
       `Two writes can share a timestamp: ${repeats ? 'yes' : 'not seen'}`,
       `Hard links: ${works(hardLinks)}`,
       `Symlinks: ${works(symlinks)}`,
       `Directory fsync: ${works(directoryFsync)}`,
+      ...Object.entries(promises).map(
+        ([name, { holds, note }]) => `${TITLES[name as keyof Promises]}: ${holds}${note ? ` (${note})` : ''}`,
+      ),
     ];
     return {
       lines,
-      json: { granularityMs: granularity, timestampsRepeat: repeats, hardLinks, symlinks, directoryFsync },
+      json: { granularityMs: granularity, timestampsRepeat: repeats, hardLinks, symlinks, directoryFsync, promises },
     };
   }
   return yield* withCleanUp(tryAll(), () => mapTasks([file, link, symlink], removeFile));
@@ -65,7 +70,7 @@ function* probe(folder: string): Task<Output> {
 
 export const probeCommand: Command = {
   name: 'probe',
-  summary: "report a filesystem's timestamp granularity, and whether hard links, symlinks and directory fsync work",
+  summary: 'report what a filesystem can do (times, links and syncs), and which promises hold on it',
   flags: {},
   run: async (folder) => runSync(naming(folder, probe(folder))),
 };

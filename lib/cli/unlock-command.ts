@@ -1,5 +1,8 @@
+import { dirname } from 'node:path';
 import { ExactFsError, osError, quote } from '../errors/errors.js';
 import { call, tolerate } from '../io/call.js';
+import { findNetwork } from '../io/network/network-folders.js';
+import { absolute } from '../io/paths.js';
 import { isStale } from '../lock/heartbeat/heartbeat.js';
 import { describeHolder, type Holder, readHolder } from '../lock/holder.js';
 import { tidyBeside } from '../lock/leftovers.js';
@@ -79,7 +82,9 @@ function* remove(lock: Holder, terms: UnlockTerms): Task<void> {
   }
 }
 
-function* unlock(path: string, flags: Flags): Task<Output> {
+function* unlock(given: string, flags: Flags): Task<Output> {
+  // Only an absolute path can be told to lie in a network folder.
+  const path = (yield* findNetwork(dirname(absolute(given)))) ? absolute(given) : given;
   const store = (yield* mayBeStore(path, flags)) ? yield* openStore(path, flags) : undefined;
   const [locks, staleAfter] = [store?.locks ?? [path], store?.options.staleAfter ?? DEFAULT_STALE_AFTER];
   const terms = { force: flags.force === true, staleAfter: Number(flags['stale-after'] ?? staleAfter), named: locks };
