@@ -5,6 +5,7 @@ import { sleep } from '../tasks/concurrent.js';
 import { type AsyncStep, inSyncTask, type Task } from '../tasks/task.js';
 import { SANDBOXED } from './abilities.js';
 import { patienceFor, withKnownCode, withRemedy } from './call-errors.js';
+import { sharedPatience } from './patience.js';
 import { calls, type SystemCall } from './system.js';
 
 type Calls = typeof calls;
@@ -57,7 +58,11 @@ export function* call<N extends keyof Calls>(name: N, ...args: Arguments<N>): Ta
       return (inSyncTask() ? target.sync(...args) : yield inThreadPool(name, args)) as Result<N>;
     } catch (error) {
       unnamed.add(withKnownCode(error) as object);
-      if (waited >= patienceFor(name, args, error)) throw withRemedy(name, error);
+      const shared = sharedPatience() ?? { wasted: 0 };
+      if (waited + shared.wasted >= patienceFor(name, args, error)) {
+        shared.wasted += waited;
+        throw withRemedy(name, error);
+      }
     }
     const pause = Math.min(waited + 1, LONGEST_PAUSE);
     yield* sleep(pause);

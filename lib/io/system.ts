@@ -269,9 +269,12 @@ export const host = {
   name: (): string => process.getBuiltinModule('node:os').hostname(),
   /** Sends signal 0, which fails if there is no such process. */
   probe: (pid: number): void => void process.kill(pid, 0),
-  /** Starts `fs.watch` on one file or folder. `name` is missing where the system does not say which entry changed. */
-  watch: (path: string, persistent: boolean, listener: (type: string, name?: string) => void): fs.FSWatcher =>
-    fs.watch(raw(path), { persistent, encoding: 'buffer' }, (type, name) =>
+  /**
+   * Starts `fs.watch` on a folder, without keeping the process alive. `name` is missing where the system does not say
+   * which entry changed.
+   */
+  watch: (path: string, recursive: boolean, listener: (type: string, name?: string) => void): fs.FSWatcher =>
+    fs.watch(raw(path), { persistent: false, recursive, encoding: 'buffer' }, (type, name) =>
       listener(type, name ? decodeName(Buffer.from(name)) : undefined),
     ),
   /** These read /proc, which is in memory, so async callers use them too. */

@@ -7,7 +7,7 @@
 import { NO_SPACE, NOT_WRITABLE, UNSUPPORTED } from '../io/abilities.js';
 import { ABSENT, call, tolerate } from '../io/call.js';
 import { removeFile, withFile } from '../io/files.js';
-import { clock } from '../io/system.js';
+import { clock, host } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
 import { atExit } from '../process/exit.js';
 import { earnsTrust, type Fingerprint, tickOf } from '../stat/trust.js';
@@ -39,7 +39,9 @@ function* probeBeside(path: string): Task<Probe | undefined> {
     yield* call('fstat', fd);
     yield* call('ftruncate', fd, 1);
     const { dev, ctimeMs, mtimeMs } = yield* call('fstat', fd);
-    return { dev, time: Math.min(ctimeMs, mtimeMs) };
+    // The device as a scan sees it: see `sameFingerprint`.
+    const byPath = host.platform === 'win32' ? yield* call('lstat', temp) : undefined;
+    return { dev: byPath?.dev ?? dev, time: Math.min(ctimeMs, mtimeMs) };
   }
   const cancel = atExit(() => removeFile(temp));
   try {

@@ -6,6 +6,7 @@ import { SANDBOXED } from '../io/abilities.js';
 import { call, naming } from '../io/call.js';
 import { type Filesystem, filesystemOf } from '../io/filesystems.js';
 import { child } from '../io/paths.js';
+import { type SharedPatience, sharingPatience } from '../io/patience.js';
 import { isSideFile } from '../lock/side-files.js';
 import type { Task } from '../tasks/task.js';
 import { type ChunkTaker, digest, type HashName, needsRead, type Reading, type SeenFile } from './content.js';
@@ -60,6 +61,8 @@ export class ScannedTree {
   readonly counters = { filesRead: 0, bytesRead: 0 };
   /** By device. Clear it before a scan, since a number may pass to another filesystem. */
   readonly filesystems: Map<number, Filesystem> = new Map();
+  /** For files that other programs hold. Each walk renews it. */
+  readonly patience: SharedPatience = { wasted: 0 };
   /** Names, by their real folder. */
   readonly #own = new Map<string, string[]>();
 
@@ -85,7 +88,7 @@ export class ScannedTree {
       this.counters.bytesRead += chunk.length;
       return take(chunk);
     });
-    const found = yield* naming(path, reading);
+    const found = yield* naming(path, sharingPatience(this.patience, reading));
     return typeof found === 'string' ? found : { hash: found.hash, racy };
   }
 

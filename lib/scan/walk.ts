@@ -3,6 +3,7 @@
 import { hasCode } from '../errors/errors.js';
 import { ABSENT, call } from '../io/call.js';
 import { child } from '../io/paths.js';
+import { sharingPatience } from '../io/patience.js';
 import { mayBeLossy } from '../io/raw-names.js';
 import { clock } from '../io/system.js';
 import { lstatAll, type Stat, type StatBatch, type StatGroup } from '../io/threads/bulk-stat.js';
@@ -91,12 +92,15 @@ export class Walk {
   /** Visits the files and folders of `scope`, none of which may be below another, and all that is in them. */
   *run(scope: ReadonlySet<string>): Task<void> {
     const isWhole = scope.has('');
+    const { patience } = this.#tree;
+    patience.wasted = 0;
     // Either way, a root that has gone is an error, and not the removal of every file.
     const root = (yield* isWhole ? this.#folders.root() : this.#folders.reach('')) as Folder;
     let level = isWhole ? yield* this.#list([root]) : yield* this.#given(scope);
     while (level.length > 0) {
       const deferred: Deferred[] = [];
-      yield* lstatAll(level, root, (group, batch) => this.#take(group, batch, deferred));
+      const stats = lstatAll(level, root, (group, batch) => this.#take(group, batch, deferred));
+      yield* sharingPatience(patience, stats);
       level = yield* this.#list(yield* this.#resolve(deferred));
     }
   }

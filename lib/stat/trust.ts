@@ -4,6 +4,7 @@
 // from a tick that has ended by t plus one tick. So content read after that is the last that the stat can stand for.
 // No file's time is compared with this host's, so skew between the two does no harm.
 import { filesystemOf } from '../io/filesystems.js';
+import { host } from '../io/system.js';
 import type { Task } from '../tasks/task.js';
 
 /** The parts of a stat that a change moves. Once a tick has passed, it moves them by far more than a double rounds. */
@@ -22,7 +23,9 @@ const COARSE_TICK = 2100;
 const FINE_TICK = 50;
 
 export function sameFingerprint(a: Fingerprint, b: Fingerprint): boolean {
-  const isSameFile = a.ino === b.ino && (a.dev === b.dev || a.dev === undefined || b.dev === undefined);
+  // On Windows, libuv 1.49 and 1.50 give one volume another `dev` by path than by descriptor.
+  const isSameDevice = a.dev === b.dev || a.dev === undefined || b.dev === undefined || host.platform === 'win32';
+  const isSameFile = a.ino === b.ino && isSameDevice;
   return isSameFile && a.ctimeMs === b.ctimeMs && a.mtimeMs === b.mtimeMs && a.size === b.size;
 }
 

@@ -43,3 +43,18 @@ test("Windows' events for an overflow and for a removed folder are understood", 
   expect(heard).toEqual(['anything', 'anything']);
   expect(handles[1].close).toHaveBeenCalled();
 });
+
+test('of the events of a recursive watch, only those in the followed folders count', () => {
+  const root = scratch({ 'a/b/f': '', 'ignored/f': '' });
+  const heard = [];
+  const watch = vi.fn(() => ({ on() {}, close() {} }));
+  override(host, { platform: 'darwin', watch });
+  const watcher = new PathWatcher((...path) => heard.push(path));
+  onTestFinished(() => watcher.close());
+  watcher.followFolders([root, join(root, 'a/b')].map((real) => ({ real, stat: fs.statSync(real) })));
+  for (const name of ['top', 'a/b/f', 'ignored/f']) watch.mock.calls[0][2]('change', name);
+  expect(heard).toEqual([
+    [root, 'top'],
+    [join(root, 'a/b'), 'f'],
+  ]);
+});

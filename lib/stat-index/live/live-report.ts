@@ -1,9 +1,9 @@
 // A report that is kept up to date by scanning only the paths that may have changed.
 //
-// A path is left alone only if it was scanned after its watch began, and has had no event since.
+// A path is left alone only if it was scanned after its watch began, has had no event since, and was scanned lately.
 
 import { child } from '../../io/paths.js';
-import { host } from '../../io/system.js';
+import { clock } from '../../io/system.js';
 import type { Stat } from '../../io/threads/bulk-stat.js';
 import { WatchThread } from '../../io/threads/watch-thread.js';
 import { isSideFile } from '../../lock/side-files.js';
@@ -24,8 +24,10 @@ type ChangeList = 'added' | 'modified' | 'removed';
 /** Names whose change can alter what is ignored in the whole of their folder. */
 const RULE_NAMES = ['.gitignore', '.git'];
 
-/** Watches may be what has run out, so the folders beyond these are left to the next poll. */
-const MOST_HINTED = 1000;
+/** A write through `mmap` gives no event, so all is scanned again after this time, or this many times a scan's own. */
+const RESCAN_AFTER = 10_000;
+const RESCAN_RESTRAINT = 50;
+
 const FEW_EDITS = 8;
 const SMALL_FILE = 128 * 1024;
 
@@ -100,6 +102,7 @@ export class LiveReport {
   readonly #recorded = new Set<string>();
   /** Counts what makes a refresh that is under way out of date. */
   #interruptions = 0;
+  #rescanAt = 0;
   #isClosed = false;
 
   /** `onWake` is called when a refresh may find something. */
@@ -140,7 +143,8 @@ export class LiveReport {
     const hasNewRules = !hasEvents || (yield* this.#ruleFiles.haveChanged());
     if (ticket !== this.#interruptions) return false;
     if (hasNewRules) this.#ruleFiles = new RuleFiles();
-    if (hasNewRules || entries !== this.#entries) this.#unchecked.add('');
+    const began = clock.monotonic();
+    if (hasNewRules || entries !== this.#entries || began >= this.#rescanAt) this.#unchecked.add('');
     this.#follow(entries);
     const scope = this.#scope();
     options.signal?.throwIfAborted();
@@ -158,6 +162,7 @@ export class LiveReport {
     if (doubtful.length > 0) return yield* this.refresh(options);
     this.#update(scope, changes, found);
     this.#watch(scope, found, hasEvents);
+    if (scope.has('')) this.#rescanAt = began + Math.max(RESCAN_AFTER, RESCAN_RESTRAINT * (clock.monotonic() - began));
     return true;
   }
 
@@ -234,9 +239,7 @@ export class LiveReport {
     if (!this.isLive) {
       // The thread or the hints hold watches, never both.
       this.#thread?.close();
-      // On Windows, a watched folder keeps those above it from being renamed.
-      const most = host.platform === 'win32' ? 1 : MOST_HINTED;
-      if (scope.has('')) this.#hints.followFolders([...folders.values()].slice(0, most));
+      if (scope.has('')) this.#hints.followFolders([...folders.values()]);
       return;
     }
     const isHeard = (path: string): boolean => this.#silent.size === 0 || !isCovered(path, this.#silent);
