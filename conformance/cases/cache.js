@@ -80,3 +80,18 @@ test('a watch ends on the newest value, in a folder that comes, goes and comes a
     stop();
   }
 });
+
+test('the folders above a watched file can be renamed', { modes: ['async'] }, async (t) => {
+  t.files({ 'd/e/f': 'one' });
+  let last;
+  const stop = cachedFile('d/e/f', textOf).watch((value) => {
+    last = value;
+  });
+  try {
+    await t.until(() => last === 'one');
+    fs.renameSync('d', 'moved');
+    await t.until(() => last === null);
+  } finally {
+    stop();
+  }
+});

@@ -72,6 +72,19 @@ test("git's ignore rules hold in nested folders, and an edit to them at the next
   assert.deepEqual(await index.status(['typo', 'secret']), { ...CLEAN, unknown: ['typo'] });
 });
 
+test('a file that git tracks, or that is included, is listed although a rule matches it', async (t) => {
+  // Git's index in version 2, with one entry: zeros but for its mode, the length of its name, and the name.
+  const gitIndex = Buffer.alloc(12 + 72 + 20);
+  gitIndex.write('DIRC\0\0\0\x02\0\0\0\x01');
+  gitIndex.writeUInt32BE(0o100644, 12 + 24);
+  gitIndex.write('\0\x08out/kept', 12 + 60);
+  t.files({ '.git/HEAD': 'ref: refs/heads/main', '.git/index': gitIndex, '.git/info/exclude': 'out\n.env' });
+  t.files({ 'out/kept': '', 'out/named': '', 'out/other': '', '.env': '' });
+  const index = await open(t, { gitignore: true, include: ['.env', 'out/named'] });
+  assert.deepEqual((await index.record()).added, ['.env', 'out/kept', 'out/named']);
+  assert.deepEqual(await index.record('typo'), { ...CLEAN, unknown: ['typo'] });
+});
+
 test('meta is kept with its version, under one key', async (t) => {
   t.files({ f: 'one' });
   const first = await open(t, { key: 'v1' });

@@ -19,6 +19,7 @@ const SHARED: Record<string, Flag> = {
   ignore: { type: 'string', multiple: true, value: 'PATTERN', help: 'leave out what this gitignore pattern matches' },
   'ignore-file': { type: 'string', multiple: true, value: 'FILE', help: 'read such patterns from a file' },
   gitignore: { type: 'boolean', help: 'leave out what git ignores' },
+  include: { type: 'string', multiple: true, value: 'PATH', help: 'track this path in DIR even if it is ignored' },
   'follow-symlinks': { type: 'boolean', help: 'track the files and folders that links lead to' },
   key: { type: 'string', value: 'TEXT', help: 'treat an index that was saved under another key as empty' },
 };
@@ -55,6 +56,7 @@ async function openIndex(folder: string, flags: Flags): Promise<StatIndex> {
     file,
     ignore: [...list('ignore-file').map(patternsIn), ...list('ignore')],
     gitignore: flags.gitignore === true,
+    include: list('include'),
     followSymlinks: flags['follow-symlinks'] === true,
     key: flags.key as string | undefined,
     hash: flags.hash as StatIndexOptions['hash'],
@@ -104,8 +106,8 @@ const record: Command = {
   },
   async run(folder, flags, paths) {
     const index = await openIndex(folder, flags);
-    if (paths.length > 0) refuseUnknown(await scan(index, 'status', paths), folder);
     const changes = await scan(index, 'record', paths);
+    refuseUnknown(changes, folder);
     await index.save();
     const { added, modified, removed, ...skipped } = changes;
     const problems = listed(skipped);

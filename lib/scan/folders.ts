@@ -20,6 +20,8 @@ interface RuleScope {
   /** Absolute, and without symlinks. */
   readonly real: string;
   git: GitRules | undefined;
+  /** The `ignore` option leaves it out, and it is entered only for what `include` names. */
+  readonly isFiltered: boolean;
 }
 
 /** Where something is on disk. */
@@ -56,28 +58,29 @@ function* isThere(path: string): Task<boolean> {
 }
 
 export class Folders {
+  /** The repository around the root, if that ignores the root and tracks nothing in it. */
+  hiddenBy: string | undefined;
   readonly #tree: ScannedTree;
   readonly #rules: IgnoreRules | undefined;
   readonly #ruleFiles: RuleFiles;
   /** `undefined` for one that is missing or left out. */
   readonly #known = new Map<string, Folder | undefined>();
-  #isRootIgnored = false;
 
   /** Without `rules`, nothing is left out. */
   constructor(tree: ScannedTree, rules?: IgnoreRules) {
     this.#tree = tree;
     this.#rules = rules;
-    this.#ruleFiles = rules?.ruleFiles ?? new RuleFiles();
+    this.#ruleFiles = rules?.ruleFiles ?? new RuleFiles(tree.parsedFiles);
   }
 
   /** Its own .gitignore has yet to be read. */
   *root(): Task<Folder> {
     const { root, gitignore } = this.#tree;
     const stat = yield* statRoot(root);
-    const rules = gitignore && this.#rules ? yield* rulesAbove(root, this.#ruleFiles) : undefined;
-    this.#isRootIgnored = rules === 'everything';
-    const git = rules === 'everything' ? undefined : rules;
-    const folder = { ...(yield* this.#locate(root, stat.dev, false)), path: '', stat, git, linkHolders: [] };
+    const above = gitignore && this.#rules ? yield* rulesAbove(root, this.#ruleFiles) : undefined;
+    this.hiddenBy = above?.hiddenBy;
+    const place = yield* this.#locate(root, stat.dev, false);
+    const folder = { ...place, path: '', stat, git: above?.rules, isFiltered: false, linkHolders: [] };
     this.#known.set('', folder);
     return folder;
   }
@@ -87,8 +90,8 @@ export class Folders {
     const linkHolders = target ? [...parent.linkHolders, parent.real] : parent.linkHolders;
     const { real, filesystem, origin } =
       target ?? (yield* this.#locate(child(parent.real, name), stat.dev, linkHolders.length > 0));
-    const path = nameIn(parent.path, name);
-    const folder = { path, real, filesystem, origin, stat, git: parent.git?.below(name), linkHolders };
+    const { path, git, isFiltered } = this.#scopeIn(parent, name);
+    const folder = { path, real, filesystem, origin, stat, git, isFiltered, linkHolders };
     this.#known.set(path, folder);
     return folder;
   }
@@ -96,12 +99,13 @@ export class Folders {
   /** Call this once for each folder. Given its `names`, it spares the search for files that are not there. */
   *readRules(folder: Folder, names?: readonly string[]): Task<void> {
     if (!folder.git) return;
-    if (folder.path !== '' && (names?.includes('.git') ?? (yield* isThere(child(folder.real, '.git'))))) {
+    const mayBeNested = folder.path !== '' && !folder.git.isIgnored;
+    if (mayBeNested && (names?.includes('.git') ?? (yield* isThere(child(folder.real, '.git'))))) {
       folder.git = (yield* rulesOfNestedRepository(folder.real, this.#ruleFiles)) ?? folder.git;
     }
     // Where case is folded, git would open a file of any spelling.
     const hasFile = names?.some((name) => name[0] === '.' && name.toLowerCase() === '.gitignore') ?? true;
-    if (hasFile) folder.git = yield* withGitignore(folder.git, folder.real);
+    folder.git = yield* withGitignore(folder.git, folder.real, hasFile);
   }
 
   /** What the link `name` leads to. `undefined` if it stays a link: none is followed, it dangles, or it leads back up. */
@@ -136,8 +140,11 @@ export class Folders {
     if (!wasKept && this.#tree.isOwn(folder.real, name)) return true;
     const overruled = this.#rules.overrule?.(nameIn(folder.path, name));
     if (overruled !== undefined) return overruled;
-    if (!wasKept && (this.#isRootIgnored || folder.git?.ignores(name, asFolder))) return true;
-    return this.#tree.filter(folder.path, name, asFolder);
+    const isIgnored =
+      folder.isFiltered ||
+      (!wasKept && folder.git?.ignores(name, asFolder)) ||
+      this.#tree.filter(folder.path, name, asFolder);
+    return isIgnored && !this.#tree.included?.keeps(nameIn(folder.path, name), asFolder);
   }
 
   /** Whether neither `path` nor a folder above it is left out, by the rules that have been read. It may be gone. */
@@ -154,10 +161,18 @@ export class Folders {
     for (const name of path === '' ? [] : path.split('/')) {
       if (!rules) break;
       const next: string = nameIn(rules.path, name);
-      const assumed: RuleScope = { path: next, real: child(rules.real, name), git: rules.git?.below(name) };
-      rules = this.#known.get(next) ?? (this.isLeftOut(rules, name, true) ? undefined : assumed);
+      rules = this.#known.get(next) ?? (this.isLeftOut(rules, name, true) ? undefined : this.#scopeIn(rules, name));
     }
     return rules;
+  }
+
+  /** For a folder that is not left out. Its own .gitignore has yet to be read. */
+  #scopeIn(parent: RuleScope, name: string): RuleScope {
+    const { included, filter } = this.#tree;
+    const path = nameIn(parent.path, name);
+    const isWanted = !this.#rules || this.#rules.overrule?.(path) === false;
+    const isFiltered = !isWanted && included !== undefined && (parent.isFiltered || filter(parent.path, name, true));
+    return { path, real: child(parent.real, name), git: parent.git?.below(name, isWanted), isFiltered };
   }
 
   *#step(parent: Folder, name: string): Task<Folder | undefined> {

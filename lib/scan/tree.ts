@@ -10,7 +10,9 @@ import { type SharedPatience, sharingPatience } from '../io/patience.js';
 import { isSideFile } from '../lock/side-files.js';
 import type { Task } from '../tasks/task.js';
 import { type ChunkTaker, digest, type HashName, needsRead, type Reading, type SeenFile } from './content.js';
+import { Included } from './ignore/included.js';
 import type { Filter } from './ignore/patterns.js';
+import type { ParsedFiles } from './ignore/rule-files.js';
 import { RacyTest } from './racy.js';
 
 const UNREADABLE = [
@@ -43,6 +45,8 @@ export interface TreeSettings {
   /** From `userFilter`. */
   readonly filter: Filter;
   readonly gitignore?: boolean;
+  /** Relative paths, with or without wildcards, that `filter` and git's rules do not hide. */
+  readonly include?: ReadonlySet<string>;
   readonly followSymlinks?: boolean;
   /** The caller's own files and folders, which are left out. */
   readonly own: readonly string[];
@@ -56,6 +60,9 @@ export class ScannedTree {
   readonly root: string;
   readonly filter: Filter;
   readonly gitignore: boolean;
+  readonly included: Included | undefined;
+  /** Git's indexes, as the last scan read them. */
+  readonly parsedFiles: ParsedFiles = new Map();
   readonly followSymlinks: boolean;
   readonly racyTest: RacyTest;
   readonly counters = { filesRead: 0, bytesRead: 0 };
@@ -70,6 +77,7 @@ export class ScannedTree {
     this.root = root;
     this.filter = settings.filter;
     this.gitignore = settings.gitignore === true;
+    this.included = settings.include?.size ? new Included(settings.include) : undefined;
     this.followSymlinks = settings.followSymlinks === true;
     this.racyTest = new RacyTest(settings.probeBeside);
     for (const path of settings.own) {

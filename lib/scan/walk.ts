@@ -1,6 +1,6 @@
 // Finding the files and folders of a tree. It goes level by level, so that the stats of many folders can be taken
 // together. It reads no content, and knows of earlier scans only what its visitor says.
-import { hasCode } from '../errors/errors.js';
+import { ExactFsError, hasCode, quote } from '../errors/errors.js';
 import { ABSENT, call } from '../io/call.js';
 import { child } from '../io/paths.js';
 import { sharingPatience } from '../io/patience.js';
@@ -8,7 +8,7 @@ import { mayBeLossy } from '../io/raw-names.js';
 import { clock } from '../io/system.js';
 import { lstatAll, type Stat, type StatBatch, type StatGroup } from '../io/threads/bulk-stat.js';
 import { isLockEntry, isSideFile, mayBeLock } from '../lock/side-files.js';
-import { isCovered, lastPartOf, nameIn, parentOf } from '../paths/names.js';
+import { isCovered, lastPartOf, nameIn, parentOf, withParents } from '../paths/names.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { attempt, type Task } from '../tasks/task.js';
 import { isFolder, kindOf, type SeenStat, seenStat } from './content.js';
@@ -96,6 +96,7 @@ export class Walk {
     patience.wasted = 0;
     // Either way, a root that has gone is an error, and not the removal of every file.
     const root = (yield* isWhole ? this.#folders.root() : this.#folders.reach('')) as Folder;
+    this.#refuseBlindness(scope);
     let level = isWhole ? yield* this.#list([root]) : yield* this.#given(scope);
     while (level.length > 0) {
       const deferred: Deferred[] = [];
@@ -109,6 +110,28 @@ export class Walk {
   isGone(path: string, asFolder = false): boolean {
     const isNowFolder = !asFolder && this.#unlisted.has(path);
     return (isNowFolder || !isCovered(path, this.unreadable)) && this.#folders.isKept(path, asFolder);
+  }
+
+  /**
+   * For a file that `run` did not report and that is not `isGone`: whether only git's rules hide it. Git stops tracking a
+   * file as it removes it, and from then on a rule may match it. So its absence must be looked for.
+   */
+  isHiddenByGit(path: string): boolean {
+    const { gitignore, filter } = this.#tree;
+    const isFiltered = (each: string): boolean => filter(parentOf(each), lastPartOf(each), each !== path);
+    return gitignore && !isCovered(path, this.unreadable) && !withParents(path).reverse().some(isFiltered);
+  }
+
+  /** A tree that is empty whatever happens in it would pass for one that never changes. */
+  #refuseBlindness(scope: ReadonlySet<string>): void {
+    const { root, included } = this.#tree;
+    const { hiddenBy } = this.#folders;
+    if (hiddenBy === undefined || included || [...scope].some((path) => this.#visitor.overrule?.(path) === false))
+      return;
+    const message =
+      `the git repository at ${quote(hiddenBy)} ignores ${quote(root)} and tracks nothing in it, so no change there ` +
+      'could be seen; go without `gitignore`, or make that folder a repository of its own';
+    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: root });
   }
 
   *#given(scope: ReadonlySet<string>): Task<Visit[]> {

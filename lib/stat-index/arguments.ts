@@ -47,7 +47,7 @@ export function toRelative(root: Root, given: PathLike): string {
   throw new ExactFsError('EXACTFS_OUTSIDE_ROOT', message, { path });
 }
 
-function isPaths(value: unknown): value is IndexPaths {
+export function isPaths(value: unknown): value is IndexPaths {
   return isPathLike(value) || Symbol.iterator in Object(value);
 }
 

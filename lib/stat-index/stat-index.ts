@@ -10,7 +10,7 @@ import { ScannedTree, statRoot } from '../scan/tree.js';
 import { Sequence } from '../tasks/keyed-queue.js';
 import { forEachYielding } from '../tasks/long-loops.js';
 import { immediately, runAsync, runSync, type Task } from '../tasks/task.js';
-import { type Root, scanArguments, toPaths, toRelative } from './arguments.js';
+import { isPaths, type Root, scanArguments, toPaths, toRelative } from './arguments.js';
 import { rememberListings } from './compare/listings.js';
 import { ignoredRecords, withUnknownPaths } from './compare/out-of-reach.js';
 import { Scan, type ScanPurpose } from './compare/scan.js';
@@ -38,6 +38,7 @@ const OPEN_OPTIONS: OptionRules<StatIndexOptions> = {
   file: true,
   ignore: true,
   gitignore: aBoolean,
+  include: rule('a path or a list of paths', isPaths),
   followSymlinks: aBoolean,
   key: rule('a string', (value) => typeof value === 'string'),
   hash: oneOf('sha256', 'git'),
@@ -100,8 +101,10 @@ export class StatIndex<Meta = unknown> {
     yield* indexFile.load(hash);
     const own = [path, link, lockOf(path)];
     const probeBeside = [path, child(real, basename(path))];
-    const tree = new ScannedTree(real, { filter, gitignore, followSymlinks, own, probeBeside });
-    return new StatIndex<Meta>({ real, given: spelled }, tree, indexFile);
+    const root = { real, given: spelled };
+    const include = toPaths(root, checked.include ?? []);
+    const tree = new ScannedTree(real, { filter, gitignore, include, followSymlinks, own, probeBeside });
+    return new StatIndex<Meta>(root, tree, indexFile);
   }
 
   /**
@@ -123,7 +126,8 @@ export class StatIndex<Meta = unknown> {
 
   /**
    * Accepts the present contents of the tree, or only of `paths`, removals included, and gives what it accepted. A file
-   * that cannot be read, or that changes as it is read, is reported and keeps the record that it had.
+   * that cannot be read, or that changes as it is read, is reported and keeps the record that it had. A path that is
+   * neither on disk nor recorded is reported as `unknown`.
    */
   record(paths?: IndexPaths, options?: ScanOptions): Promise<IndexChanges>;
   record(options: ScanOptions): Promise<IndexChanges>;
@@ -236,7 +240,7 @@ export class StatIndex<Meta = unknown> {
     const { entries } = this.#file;
     const known = purpose === 'status' ? yield* this.#watchers.status(scope, options) : undefined;
     const changes = known ?? (yield* new Scan(this.#tree, entries, purpose, options).run(scope));
-    return purpose === 'status' ? yield* withUnknownPaths(changes, paths, this.#tree, entries) : changes;
+    return yield* withUnknownPaths(changes, paths, this.#tree, entries);
   }
 
   #save(options: IndexSaveOptions | undefined): Task<void> {

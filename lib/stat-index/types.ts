@@ -12,8 +12,10 @@ export interface StatIndexOptions {
    * file), or a function of the relative path. An ignored folder is not entered.
    */
   ignore?: string | readonly string[] | ((path: string, isFolder: boolean) => boolean);
-  /** Also leave out what git's ignore rules match, from every place that git reads them. Git is not run. */
+  /** Also leave out what git does: the files that its ignore rules match, unless it tracks them. Git is not run. */
   gitignore?: boolean;
+  /** Files and folders to track whatever `ignore` and `gitignore` say. They start at the root, and may hold git's wildcards. */
+  include?: IndexPaths;
   /** Track the files and folders that symlinks lead to, under the links' names. A loop or a dangling link stays a link. */
   followSymlinks?: boolean;
   /** What the records depend on besides content, such as a tool's version and config. An index of another key opens empty. */
@@ -61,7 +63,7 @@ export interface IndexChanges {
   unreadable?: string[];
   /** Files that `record` did not accept, since they changed as it read them. Present only if there are any. */
   unsettled?: string[];
-  /** Paths given to `status` that are not recorded, and not on disk or behind an unfollowed link. Present only if there are any. */
+  /** Given paths that are not recorded, and not on disk or behind an unfollowed link. Present only if there are any. */
   unknown?: string[];
 }
 

@@ -128,6 +128,7 @@ test("git's rules, links and a key have flags, and a status under another key de
   expect(await json('status', root, ...flags.with(-1, 'v2'))).toStrictEqual(all);
   expect((await cli(['status', root])).stderr).toContain('saved under another --key');
   expect((await cli(['status', root, ...flags])).stderr).toBe('');
+  expect((await json('status', root, ...flags, '--include', 'a.log')).added).toEqual(['a.log']);
   put(outside, 'b', '2');
   expect(await json('status', root, ...flags)).toStrictEqual(changes({ modified: ['link/b'] }));
 });

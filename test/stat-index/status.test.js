@@ -144,7 +144,9 @@ describe.each(modes)('$name', ({ call, sync }) => {
     link('NOWHERE', 'dangling');
     link('d/a', 'plain');
     expect((await call(index, 'status')).modified).toEqual(['d/a', 'dangling', 'plain']);
-    expect(await call(index, 'record', ['folder/a', 'loop/a/b'])).toStrictEqual(CLEAN);
+    expect(await call(index, 'record', ['folder/a', 'loop/a/b'])).toStrictEqual(
+      changes({ unknown: ['folder/a', 'loop/a/b'] }),
+    );
   });
 
   test.each([[undefined], [['x', 'y']]])(
@@ -199,7 +201,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     expect(names.sort()).toEqual([...Array(5).fill('lstat'), 'stat', 'statfs']);
   });
 
-  test('a given path that is neither on disk nor recorded is listed by status, and only then is there such a key', async () => {
+  test('a given path that is neither on disk nor recorded is listed, and only then is there such a key', async () => {
     const { root, index } = await recorded(call, { a: '1', 'd/e/gone': '1', 'x.log': '1' }, { ignore: ['*.log'] });
     fs.rmSync(join(root, 'd'), { recursive: true });
     fs.mkdirSync(join(root, 'empty'));
@@ -208,7 +210,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     const removed = ['d/e/gone'];
     expect(await call(index, 'status', known)).toStrictEqual(changes({ removed }));
     expect(await call(index, 'status', [...known, ...unknown])).toStrictEqual(changes({ removed, unknown }));
-    expect(await call(index, 'record', unknown)).toStrictEqual(CLEAN);
+    expect(await call(index, 'record', unknown)).toStrictEqual(changes({ unknown: unknown.toSorted() }));
   });
 
   test('every spelling of a path names the same entry', async () => {

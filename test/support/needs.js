@@ -1,10 +1,16 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 
 const works = (command, ...args) => spawnSync(command, args, { stdio: 'ignore' }).status === 0;
 const installed = (command) => works('sh', '-c', 'command -v "$0"', command);
 
+/** conda-forge's git, which is newer than Debian's. .ci/run puts it there. */
+export const CURRENT_GIT = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'exactfs/git/bin/git');
+
 const checks = {
+  currentGit: () => existsSync(CURRENT_GIT),
   linux: () => process.platform === 'linux',
   root: () => process.getuid?.() === 0,
   mounts: () => has('root') && works('unshare', '-m', 'true'),

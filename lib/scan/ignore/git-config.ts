@@ -2,12 +2,16 @@
 import { dirname, isAbsolute, join, posix, resolve, sep } from 'node:path';
 import { call } from '../../io/call.js';
 import { decodeName } from '../../io/raw-names.js';
-import { attempt, type Task } from '../../tasks/task.js';
+import { host } from '../../io/system.js';
+import { attempt, immediately, type Task } from '../../tasks/task.js';
+import { currentBranch } from '../git/head.js';
 import { compileGlob, foldCase, toBytes } from './glob.js';
 import type { RuleFiles } from './rule-files.js';
 
 /** The folders of a repository's own data. They differ in a linked worktree. */
 export interface GitFolders {
+  /** The top of the working tree. */
+  readonly top: string;
   readonly own: string;
   readonly common: string;
 }
@@ -31,7 +35,6 @@ export const fromBytes = (bytes: string): string => decodeName(Buffer.from(bytes
 
 const isTrue = (value = ''): boolean => /^(true|yes|on|[-+]?0*[1-9]\d*[kmg]?)$/i.test(value);
 const home = (): string | undefined => environment('HOME') ?? environment('USERPROFILE');
-const expandHome = (path: string): string => path.replace(/^~(?=\/|$)/, (tilde) => home() ?? tilde);
 
 const slashed = (path: string): string => path.replaceAll(sep, '/');
 
@@ -39,6 +42,21 @@ const slashed = (path: string): string => path.replaceAll(sep, '/');
 function* withoutLinks(path: string): Task<string> {
   const real = yield* attempt(call('realpath', path));
   return slashed(real.ok ? real.value : path);
+}
+
+/** Our own user may be known only to a directory service, and any other is looked up in the system's file. */
+function* homeOf(user: string, files: RuleFiles): Task<string | undefined> {
+  const own = yield* attempt(immediately(() => process.getBuiltinModule('node:os').userInfo()));
+  if (own.ok && own.value.username === user) return own.value.homedir;
+  const users = fromBytes((yield* files.read('/etc/passwd')) ?? '').split('\n');
+  return users.find((line) => line.startsWith(`${user}:`))?.split(':')[5];
+}
+
+/** Replaces `~` or `~user` at the start of a path. */
+function* expandHome(path: string, files: RuleFiles, isReal = false): Task<string> {
+  const [tilde = '', user] = /^~([^/]*)/.exec(path) ?? [];
+  const folder = tilde && (user ? yield* homeOf(user, files) : home());
+  return folder ? (isReal ? yield* withoutLinks(folder) : folder) + path.slice(tilde.length) : path;
 }
 
 function inConfigHome(name: string): string | undefined {
@@ -140,7 +158,7 @@ class ConfigReader {
       const include = /^include(?:if\.([^:]+):(.*))?\.path$/is.exec(name);
       if (!include || value.includes('\0')) continue;
       if (include[1] === undefined || (yield* this.#holds(include[1], include[2] as string, file))) {
-        yield* this.#read(resolve(dirname(file), expandHome(value)), depth + 1);
+        yield* this.#read(resolve(dirname(file), yield* expandHome(value, this.#files)), depth + 1);
       }
     }
   }
@@ -149,29 +167,42 @@ class ConfigReader {
   *#holds(kind: string, glob: string, file: string): Task<boolean> {
     if (!this.#git) return false;
     if (kind === 'onbranch') {
-      const head = fromBytes((yield* this.#files.read(join(this.#git.own, 'HEAD'))) ?? '');
-      const branch = /^ref: refs\/heads\/(.*)/.exec(head)?.[1];
-      return branch !== undefined && matches(glob, branch);
+      const branch = yield* currentBranch(this.#git.own, this.#files);
+      return branch !== undefined && matches(glob, fromBytes(branch));
     }
     if (kind === 'hasconfig' && glob.startsWith('remote.*.url:')) {
       this.needsRemotes = true;
       return this.#remotes.some((url) => matches(glob.slice(glob.indexOf(':') + 1), url));
     }
-    if (kind !== 'gitdir' && kind !== 'gitdir/i') return false;
-    let full = glob;
-    if (glob.startsWith('~/')) full = (yield* withoutLinks(home() ?? '~')) + glob.slice(1);
+    if (!/^(gitdir|worktree)(\/i)?$/.test(kind)) return false;
+    let full = yield* expandHome(glob, this.#files, true);
     if (glob.startsWith('./'))
       full = posix.dirname(yield* withoutLinks(file)).replace(/[*?[\\]/g, '\\$&') + glob.slice(1);
-    const places = [yield* withoutLinks(this.#git.own), slashed(this.#git.own)];
-    return places.some((place) => matches(isAbsolute(full) ? full : `**/${full}`, place, kind === 'gitdir/i'));
+    const folder = kind.startsWith('gitdir') ? this.#git.own : this.#git.top;
+    const places = [yield* withoutLinks(folder), slashed(folder)];
+    return places.some((place) => matches(isAbsolute(full) ? full : `**/${full}`, place, kind.endsWith('/i')));
   }
 }
 
-/** `excludesFile` is the user's own ignore file; if it is relative, it starts at the top of the working tree. */
-export function* readGitConfig(
-  files: RuleFiles,
-  git: GitFolders | undefined,
-): Task<{ excludesFile: string | undefined; ignoreCase: boolean }> {
+export interface GitSettings {
+  /** The user's own ignore file. */
+  readonly excludesFile: string | undefined;
+  readonly ignoreCase: boolean;
+  /** Whether names on disk are composed before they are compared. Only git on macOS does that. */
+  readonly composes: boolean;
+  /** The length of the repository's hashes. */
+  readonly idBytes: number;
+}
+
+/** A relative path starts at `top`. An optional file that is missing leaves the default in force. */
+function* excludesFileOf(value: string | undefined, top: string, files: RuleFiles): Task<string | undefined> {
+  const named = value?.replace(/^:\(optional\)|\0.*/gs, '');
+  const path = named && resolve(top, yield* expandHome(named, files));
+  const isMissing = path && value?.startsWith(':(optional)') && (yield* files.read(path)) === undefined;
+  return path === undefined || isMissing ? inConfigHome('ignore') : path;
+}
+
+export function* readGitConfig(files: RuleFiles, top: string, git: GitFolders | undefined): Task<GitSettings> {
   let reader = new ConfigReader(files, git, []);
   yield* reader.readAll();
   if (reader.needsRemotes) {
@@ -179,7 +210,10 @@ export function* readGitConfig(
     reader = new ConfigReader(files, git, remotes);
     yield* reader.readAll();
   }
-  const named = reader.last('core.excludesfile')?.replace(/\0.*/s, '');
-  const excludesFile = named === undefined ? inConfigHome('ignore') : expandHome(named);
-  return { excludesFile, ignoreCase: isTrue(reader.last('core.ignorecase')) };
+  return {
+    excludesFile: yield* excludesFileOf(reader.last('core.excludesfile'), top, files),
+    ignoreCase: isTrue(reader.last('core.ignorecase')),
+    composes: host.platform === 'darwin' && isTrue(reader.last('core.precomposeunicode')),
+    idBytes: reader.last('extensions.objectformat') === 'sha256' ? 32 : 20,
+  };
 }

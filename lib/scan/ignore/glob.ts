@@ -71,9 +71,9 @@ function readSet(glob: string, start: number, ignoreCase: boolean): [Uint8Array,
 }
 
 /** `undefined` if `glob` is malformed, and so matches nothing. */
-function tokenize(glob: string, ignoreCase: boolean): Token[] | undefined {
+function tokenize(glob: string, from: number, ignoreCase: boolean): Token[] | undefined {
   const tokens: Token[] = [];
-  for (let at = 0; at < glob.length; ) {
+  for (let at = from; at < glob.length; ) {
     const start = at;
     const character = glob[at++] as string;
     if (character === '*') {
@@ -118,16 +118,13 @@ function matchTokens(tokens: readonly Token[], text: string, start: number): boo
   return places.at(-1) === text.length;
 }
 
-/**
- * A test for `glob`. With `ignoreCase`, the text must have been folded. As in git, the plain start of a pattern is
- * compared apart, so a double star right after it spans folders.
- */
+/** A test for `glob`. With `ignoreCase`, the text must have been folded. */
 export function compileGlob(glob: string, ignoreCase: boolean): (text: string) => boolean {
   const fold = (plain: string): string => (ignoreCase ? foldCase(plain) : plain);
   const wildAt = glob.search(/[*?[\\]/);
   const head = fold(wildAt < 0 ? glob : glob.slice(0, wildAt));
   if (wildAt < 0) return (text) => text === head;
-  const tokens = tokenize(glob.slice(wildAt), ignoreCase);
+  const tokens = tokenize(glob, wildAt, ignoreCase);
   if (!tokens) return () => false;
   const tail = fold(plainEnd(glob));
   return (text) => text.startsWith(head) && text.endsWith(tail) && matchTokens(tokens, text, head.length);

@@ -56,7 +56,7 @@ export class Patterns {
 /** Whether to leave out one name in a folder that is itself kept. */
 export type Filter = (folder: string, name: string, isFolder: boolean) => boolean;
 
-const STATE_FOLDERS = ['.git', '.hg', '.exactfs'];
+export const STATE_FOLDERS: readonly string[] = ['.git', '.hg', '.exactfs'];
 
 function namesStateFolder(pattern: string): boolean {
   return STATE_FOLDERS.includes(lastPartOf(pattern.replace(/^!|\/$/g, '')));

@@ -2,7 +2,7 @@
 import { hasCode } from '../../errors/errors.js';
 import { ABSENT, call } from '../../io/call.js';
 import { child } from '../../io/paths.js';
-import { nameIn, parentOf } from '../../paths/names.js';
+import { nameIn, parentOf, withParents } from '../../paths/names.js';
 import { Folders } from '../../scan/folders.js';
 import { isUnreadable, type ScannedTree } from '../../scan/tree.js';
 import { mapTasks } from '../../tasks/concurrent.js';
@@ -11,7 +11,7 @@ import type { Entries } from '../storage/entries.js';
 import type { IndexChanges } from '../types.js';
 
 /** What lies behind a link that is not followed is not in the tree either, since no scan would look at it. */
-function* absentAmong(tree: ScannedTree, paths: readonly string[]): Task<Set<string>> {
+export function* absentAmong(tree: ScannedTree, paths: readonly string[]): Task<Set<string>> {
   const folders = new Folders(tree);
   const unreached = new Set<string>();
   for (const folder of new Set(paths.map(parentOf))) {
@@ -34,6 +34,7 @@ export function* withUnknownPaths(
 ): Task<IndexChanges> {
   const doubtful = new Set([...paths].filter((path) => path !== '' && entries.rowOf(path) === undefined));
   if (doubtful.size > 0) for (const path of changes.added) doubtful.delete(path);
+  if (doubtful.size > 0) for (const path of changes.removed.flatMap(withParents)) doubtful.delete(path);
   const unknown = yield* absentAmong(tree, [...doubtful]);
   for (const folder of unknown.size > 0 ? entries.folders.keys() : []) {
     for (let rest = folder; rest !== ''; rest = parentOf(rest)) unknown.delete(rest);

@@ -11,13 +11,17 @@ import type { Task } from '../../tasks/task.js';
 import type { Entries } from '../storage/entries.js';
 import { recordOf, sameVersion } from '../storage/row.js';
 import type { IndexChanges, ScanOptions } from '../types.js';
+import { BlindSpots } from './blind-spots.js';
 import { namesIn } from './listings.js';
+import { absentAmong } from './out-of-reach.js';
 import { type Finding, Suspects } from './suspects.js';
 
 /** What a live index learns from a scan, beside its report. */
-export interface Observer extends Pick<Visitor, 'ruleFiles' | 'file' | 'folder' | 'link' | 'leftOut'> {
+export interface Observer extends Pick<Visitor, 'ruleFiles' | 'file' | 'folder' | 'leftOut'> {
   /** Only a few paths that have just had an event are scanned. A probe would cost more than trusting their stats saves. */
   readonly isBrief: boolean;
+  /** A path whose changes may give no event: a followed link, or a recorded file that git now ignores. */
+  unheard(path: string): void;
 }
 
 /** `status` refreshes stats and flags. `record` also accepts what it finds. */
@@ -74,6 +78,8 @@ export class Scan {
     const isWhole = scope.has('');
     const found = entries.newRowSet();
     const listed = new Set<string>();
+    // A live index scans the paths of events, which no caller has named.
+    const blindSpots = new BlindSpots(this.#tree, observer && !isWhole ? new Set() : scope);
     const walk = new Walk(this.#tree, {
       ruleFiles: observer?.ruleFiles,
       judge: (folder, name, stat, at) => {
@@ -84,6 +90,7 @@ export class Scan {
       },
       file: (folder, name, stat, verdict) => {
         this.#progress.filesSeen++;
+        blindSpots.file(folder, name, stat);
         observer?.file(folder, name, stat, verdict);
         if (verdict === 'clean') return;
         if (verdict !== 'added') found.add(entries.folders.get(folder)?.rowOf(name) as number);
@@ -93,18 +100,25 @@ export class Scan {
         listed.add(folder.path);
         observer?.folder?.(folder);
       },
-      link: (path) => observer?.link?.(path),
-      leftOut: (folder, name, stat) => observer?.leftOut?.(folder, name, stat),
+      link: (path) => observer?.unheard(path),
+      leftOut: (folder, name, stat) => {
+        blindSpots.leftOut(folder, name);
+        observer?.leftOut?.(folder, name, stat);
+      },
       list: (folder) => namesIn(entries, folder),
       advance: () => this.#advance(),
     });
     if (isWhole) yield* expectStats(entries.count);
     yield* walk.run(scope);
+    blindSpots.finish(walk);
     this.#changes.unreadable = [...walk.unreadable];
 
+    const hidden: string[] = [];
     const check = (row: number | undefined, folder: string, name: string): void => {
-      if (row === undefined || found.has(row) || !walk.isGone(nameIn(folder, name))) return;
-      this.#changes.removed.push(nameIn(folder, name));
+      if (row === undefined || found.has(row)) return;
+      const path = nameIn(folder, name);
+      if (walk.isGone(path)) this.#changes.removed.push(path);
+      else if (walk.isHiddenByGit(path)) hidden.push(path);
     };
     for (const path of scope) check(entries.rowOf(path), '', path);
     yield* forEachYielding(entries.folders, ([folder, rows]) => {
@@ -112,6 +126,8 @@ export class Scan {
       rows.each((row, name) => check(row, folder, name));
       return rows.size;
     });
+    for (const path of yield* absentAmong(this.#tree, hidden)) this.#changes.removed.push(path);
+    for (const path of hidden) observer?.unheard(path);
     if (isWhole) for (const folder of entries.listings.keys()) if (!listed.has(folder)) entries.listings.delete(folder);
   }
 

@@ -54,7 +54,7 @@ class ScanNotes implements Observer {
     if (!folder.filesystem.reportsChanges) this.silent.add(folder.path);
   }
 
-  link(path: string): void {
+  unheard(path: string): void {
     this.silent.add(path);
   }
 
@@ -94,7 +94,7 @@ export class LiveReport {
   #unreadable = new Set<string>();
   /** The entries that the report is about. A save that merges replaces them. */
   #entries: Entries | undefined;
-  #ruleFiles = new RuleFiles();
+  #ruleFiles: RuleFiles;
   #silent = new Set<string>();
   // The paths to scan, by the reason.
   readonly #hadEvent = new Set<string>();
@@ -109,6 +109,7 @@ export class LiveReport {
   constructor(tree: ScannedTree, file: { readonly entries: Entries }, onWake: () => void) {
     this.#tree = tree;
     this.#file = file;
+    this.#ruleFiles = new RuleFiles(tree.parsedFiles);
     this.#hints = new PathWatcher((folder, name) => {
       // A scan's own probe must not call for the next scan.
       if (name === undefined || !tree.isOwn(folder, name)) onWake();
@@ -142,7 +143,7 @@ export class LiveReport {
     const hasEvents = this.isLive && (yield* (this.#thread as WatchThread).flush());
     const hasNewRules = !hasEvents || (yield* this.#ruleFiles.haveChanged());
     if (ticket !== this.#interruptions) return false;
-    if (hasNewRules) this.#ruleFiles = new RuleFiles();
+    if (hasNewRules) this.#ruleFiles = new RuleFiles(this.#tree.parsedFiles);
     const began = clock.monotonic();
     if (hasNewRules || entries !== this.#entries || began >= this.#rescanAt) this.#unchecked.add('');
     this.#follow(entries);
