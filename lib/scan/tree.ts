@@ -7,10 +7,13 @@ import { call, naming } from '../io/call.js';
 import { type Filesystem, filesystemOf } from '../io/filesystems.js';
 import { networkFolderOf, noticeNetwork } from '../io/network/network-folders.js';
 import { child } from '../io/paths.js';
+import { type SharedPatience, sharingPatience } from '../io/patience.js';
 import { isSideFile } from '../lock/side-files.js';
 import type { Task } from '../tasks/task.js';
 import { type ChunkTaker, digest, type HashName, needsRead, type Reading, type SeenFile } from './content.js';
+import { Included } from './ignore/included.js';
 import type { Filter } from './ignore/patterns.js';
+import type { ParsedFiles } from './ignore/rule-files.js';
 import { RacyTest } from './racy.js';
 
 const UNREADABLE = [
@@ -45,6 +48,8 @@ export interface TreeSettings {
   /** From `userFilter`. */
   readonly filter: Filter;
   readonly gitignore?: boolean;
+  /** Relative paths, with or without wildcards, that `filter` and git's rules do not hide. */
+  readonly include?: ReadonlySet<string>;
   readonly followSymlinks?: boolean;
   /** The caller's own files and folders, which are left out. */
   readonly own: readonly string[];
@@ -58,11 +63,16 @@ export class ScannedTree {
   readonly root: string;
   readonly filter: Filter;
   readonly gitignore: boolean;
+  readonly included: Included | undefined;
+  /** Git's indexes, as the last scan read them. */
+  readonly parsedFiles: ParsedFiles = new Map();
   readonly followSymlinks: boolean;
   readonly racyTest: RacyTest;
   readonly counters = { filesRead: 0, bytesRead: 0 };
   /** By device. Clear it before a scan, since a number may pass to another filesystem. */
   readonly filesystems: Map<number, Filesystem> = new Map();
+  /** For files that other programs hold. Each walk renews it. */
+  readonly patience: SharedPatience = { wasted: 0 };
   /** Names, by their real folder. */
   readonly #own = new Map<string, string[]>();
 
@@ -70,6 +80,7 @@ export class ScannedTree {
     this.root = root;
     this.filter = settings.filter;
     this.gitignore = settings.gitignore === true;
+    this.included = settings.include?.size ? new Included(settings.include) : undefined;
     this.followSymlinks = settings.followSymlinks === true;
     this.racyTest = new RacyTest(settings.probeBeside);
     for (const path of settings.own) {
@@ -88,7 +99,7 @@ export class ScannedTree {
       this.counters.bytesRead += chunk.length;
       return take(chunk);
     });
-    const found = yield* naming(path, reading);
+    const found = yield* naming(path, sharingPatience(this.patience, reading));
     return typeof found === 'string' ? found : { hash: found.hash, racy };
   }
 

@@ -1,9 +1,9 @@
 // A report that is kept up to date by scanning only the paths that may have changed.
 //
-// A path is left alone only if it was scanned after its watch began, and has had no event since.
+// A path is left alone only if it was scanned after its watch began, has had no event since, and was scanned lately.
 
 import { child } from '../../io/paths.js';
-import { host } from '../../io/system.js';
+import { clock } from '../../io/system.js';
 import type { Stat } from '../../io/threads/bulk-stat.js';
 import { WatchThread } from '../../io/threads/watch-thread.js';
 import { isSideFile } from '../../lock/side-files.js';
@@ -24,8 +24,10 @@ type ChangeList = 'added' | 'modified' | 'removed';
 /** Names whose change can alter what is ignored in the whole of their folder. */
 const RULE_NAMES = ['.gitignore', '.git'];
 
-/** Watches may be what has run out, so the folders beyond these are left to the next poll. */
-const MOST_HINTED = 1000;
+/** A write through `mmap` gives no event, so all is scanned again after this time, or this many times a scan's own. */
+const RESCAN_AFTER = 10_000;
+const RESCAN_RESTRAINT = 50;
+
 const FEW_EDITS = 8;
 const SMALL_FILE = 128 * 1024;
 
@@ -52,7 +54,7 @@ class ScanNotes implements Observer {
     if (!folder.filesystem.reportsChanges) this.silent.add(folder.path);
   }
 
-  link(path: string): void {
+  unheard(path: string): void {
     this.silent.add(path);
   }
 
@@ -92,7 +94,7 @@ export class LiveReport {
   #unreadable = new Set<string>();
   /** The entries that the report is about. A save that merges replaces them. */
   #entries: Entries | undefined;
-  #ruleFiles = new RuleFiles();
+  #ruleFiles: RuleFiles;
   #silent = new Set<string>();
   // The paths to scan, by the reason.
   readonly #hadEvent = new Set<string>();
@@ -100,12 +102,14 @@ export class LiveReport {
   readonly #recorded = new Set<string>();
   /** Counts what makes a refresh that is under way out of date. */
   #interruptions = 0;
+  #rescanAt = 0;
   #isClosed = false;
 
   /** `onWake` is called when a refresh may find something. */
   constructor(tree: ScannedTree, file: { readonly entries: Entries }, onWake: () => void) {
     this.#tree = tree;
     this.#file = file;
+    this.#ruleFiles = new RuleFiles(tree.parsedFiles);
     this.#hints = new PathWatcher((folder, name) => {
       // A scan's own probe must not call for the next scan.
       if (name === undefined || !tree.isOwn(folder, name)) onWake();
@@ -139,8 +143,9 @@ export class LiveReport {
     const hasEvents = this.isLive && (yield* (this.#thread as WatchThread).flush());
     const hasNewRules = !hasEvents || (yield* this.#ruleFiles.haveChanged());
     if (ticket !== this.#interruptions) return false;
-    if (hasNewRules) this.#ruleFiles = new RuleFiles();
-    if (hasNewRules || entries !== this.#entries) this.#unchecked.add('');
+    if (hasNewRules) this.#ruleFiles = new RuleFiles(this.#tree.parsedFiles);
+    const began = clock.monotonic();
+    if (hasNewRules || entries !== this.#entries || began >= this.#rescanAt) this.#unchecked.add('');
     this.#follow(entries);
     const scope = this.#scope();
     options.signal?.throwIfAborted();
@@ -158,6 +163,7 @@ export class LiveReport {
     if (doubtful.length > 0) return yield* this.refresh(options);
     this.#update(scope, changes, found);
     this.#watch(scope, found, hasEvents);
+    if (scope.has('')) this.#rescanAt = began + Math.max(RESCAN_AFTER, RESCAN_RESTRAINT * (clock.monotonic() - began));
     return true;
   }
 
@@ -234,9 +240,7 @@ export class LiveReport {
     if (!this.isLive) {
       // The thread or the hints hold watches, never both.
       this.#thread?.close();
-      // On Windows, a watched folder keeps those above it from being renamed.
-      const most = host.platform === 'win32' ? 1 : MOST_HINTED;
-      if (scope.has('')) this.#hints.followFolders([...folders.values()].slice(0, most));
+      if (scope.has('')) this.#hints.followFolders([...folders.values()]);
       return;
     }
     const isHeard = (path: string): boolean => this.#silent.size === 0 || !isCovered(path, this.#silent);
