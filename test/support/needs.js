@@ -12,6 +12,7 @@ export const CURRENT_GIT = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.
 const checks = {
   currentGit: () => existsSync(CURRENT_GIT),
   linux: () => process.platform === 'linux',
+  posix: () => process.platform !== 'win32',
   root: () => process.getuid?.() === 0,
   mounts: () => has('root') && works('unshare', '-m', 'true'),
   images: () => has('mounts') && installed('mkfs.ext4') && existsSync('/dev/loop-control'),

@@ -15,6 +15,14 @@ import { tempPathBeside } from '../temp-names.js';
 /** What the server has under a name. It is a `ghost` if there is nothing, and the client goes on saying otherwise. */
 export type Sighting = Stats | 'ghost' | undefined;
 
+/** What a call needs of its path. */
+export interface Look {
+  /** Whether a final symlink stands for its target. */
+  readonly follows?: boolean;
+  /** Whether the entry's size and times must be current too, and not only which entry it is. */
+  readonly needsStat?: boolean;
+}
+
 /** Longer than the second for which the SMB client keeps a name by default. */
 const GHOST_LIFE = 1500;
 
@@ -37,41 +45,46 @@ function* doubtName(path: string): Task<void> {
   yield* attempt(plainCall('link', '/', path));
 }
 
-/** Looks at one name, in a folder that has just been looked at. A failure is left for the caller's own call to meet. */
-function* lookAtName(protocol: NetworkProtocol, path: string, isOnTheWay: boolean): Task<Sighting> {
+/** For a name that a call only passes through. SMB sends whole paths to the server, so a folder there need only be known of. */
+function* passThrough(protocol: NetworkProtocol, path: string): Task<Stats | undefined> {
+  const stats = yield* cachedStat(path);
+  if (stats?.isDirectory() && (protocol === 'smb' || (yield* attempt(reopen(path))).ok)) return stats;
+  yield* doubtName(path);
+  return yield* cachedStat(path);
+}
+
+/** For the name that a call works on. A failure is left for that call to meet. */
+function* lookAtName(protocol: NetworkProtocol, path: string, { needsStat }: Look): Task<Sighting> {
   yield* doubtName(path);
   const stats = yield* cachedStat(path);
-  // SMB sends whole paths to the server, so a folder on the way need not be asked about. Opening one would ask nothing.
-  const isSmbFolder = protocol === 'smb' && stats?.isDirectory();
-  if (!stats || !(stats.isFile() || stats.isDirectory()) || (isSmbFolder && isOnTheWay)) return stats;
+  if (!stats || !(stats.isFile() || stats.isDirectory()) || (protocol === 'nfs' && !needsStat)) return stats;
+  // To open a folder asks an SMB server nothing.
+  const isSmbFolder = protocol === 'smb' && stats.isDirectory();
   const asked = yield* attempt<unknown>(isSmbFolder ? plainCall('readdirUpTo', path, 1) : reopen(path));
   return !asked.ok && protocol === 'smb' && hasCode(asked.error, 'ENOENT') ? 'ghost' : stats;
 }
 
-/** Looks at each name from the folder `top` down to `path`, and where symlinks lead. A final one only if it `follows`. */
+/** Looks at each name from the folder `top` down to `path`, and where symlinks lead. */
 export function* lookAgain(
   protocol: NetworkProtocol,
   top: string,
   path: string,
-  follows: boolean,
+  look: Look = {},
   links = 0,
 ): Task<Sighting> {
   const names = path.slice(top.length).split('/').filter(Boolean);
-  if (names.length === 0) return yield* lookAtName(protocol, top, false);
-  if (protocol === 'nfs') yield* lookAtName(protocol, top, true);
   let reached = top;
-  let found: Sighting;
-  for (const [at, name] of names.entries()) {
-    const isOnTheWay = at < names.length - 1;
-    reached = child(reached, name);
-    found = yield* lookAtName(protocol, reached, isOnTheWay);
-    if (typeof found === 'object' && found.isSymbolicLink() && (follows || isOnTheWay) && links < MOST_LINKS) {
+  for (;;) {
+    const isOnTheWay = names.length > 0;
+    let found = yield* isOnTheWay ? passThrough(protocol, reached) : lookAtName(protocol, reached, look);
+    if (typeof found === 'object' && found.isSymbolicLink() && (look.follows || isOnTheWay) && links < MOST_LINKS) {
       const text = yield* attempt(plainCall('readlink', reached));
-      if (text.ok) found = yield* lookAgain(protocol, '/', absolute(text.value, dirname(reached)), true, links + 1);
+      const further = isOnTheWay ? { follows: true, needsStat: true } : look;
+      if (text.ok) found = yield* lookAgain(protocol, '/', absolute(text.value, dirname(reached)), further, links + 1);
     }
-    if (typeof found !== 'object') break;
+    if (!isOnTheWay || typeof found !== 'object') return found;
+    reached = child(reached, names.shift() as string);
   }
-  return found;
 }
 
 /** Makes the SMB client forget a ghost, whose name it would refuse to make. A file is forgotten once a link from it has failed. */

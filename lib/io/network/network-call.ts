@@ -25,7 +25,7 @@ const REMOVED_BUT_OPEN = /^\.(nfs[0-9a-f]{24}|__smb[0-9A-F]{4,})$/;
 const anyCall = plainCall as (name: CallName, ...args: unknown[]) => Task<unknown>;
 
 function* lookBeforeChange(folder: NetworkFolder, path: string, follows = false): Task<Stats | undefined> {
-  const found = yield* lookAgain(folder.protocol, folder.path, path, follows);
+  const found = yield* lookAgain(folder.protocol, folder.path, path, { follows });
   if (found !== 'ghost') return found;
   yield* forgetGhost(path);
   return undefined;
@@ -72,7 +72,7 @@ export function* networkCall(folder: NetworkFolder, name: CallName, args: readon
   }
   const follows = name !== 'symlink' && !KEEPS_TO_THE_LINK.test(name);
   if (STATS.test(name)) {
-    const found = yield* lookAgain(folder.protocol, folder.path, path, follows);
+    const found = yield* lookAgain(folder.protocol, folder.path, path, { follows, needsStat: true });
     return found === 'ghost' ? undefined : yield* anyCall(name, path);
   }
   const found = yield* lookBeforeChange(folder, path, follows);

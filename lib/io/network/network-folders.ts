@@ -39,12 +39,8 @@ function* nearestFilesystem(path: string): Task<{ path: string; protocol: Networ
   return { path, protocol: found.ok ? networkProtocolOf(found.value?.type) : undefined };
 }
 
-/** With `nocto`, a folder is still looked at by way of its parent, which the top of a mount lacks. */
-function* badOptionOf(path: string, dev: number): Task<string | undefined> {
-  const [, option] = /,(nocto|cache=loose)(,|$)/.exec(yield* mountOf(dev)) ?? [];
-  if (option !== 'nocto') return option;
-  return (yield* plainCall('stat', dirname(path)))?.dev === dev ? undefined : option;
-}
+/** With `nocto`, to open a file or folder no longer asks an NFS server. `cache=loose` does the like to SMB. */
+const BAD_OPTION = /,(nocto|cache=loose)(?=,|$)/;
 
 function* remember(path: string, protocol: NetworkProtocol): Task<NetworkFolder> {
   const stats = yield* attempt(plainCall('stat', path));
@@ -53,7 +49,7 @@ function* remember(path: string, protocol: NetworkProtocol): Task<NetworkFolder>
   const real = resolved.ok ? resolved.value : path;
   const known = networkFolders.get(real);
   const isKnown = known !== undefined && known.dev === dev && !known.badOption;
-  const badOption = isKnown || dev === undefined ? undefined : yield* badOptionOf(real, dev);
+  const badOption = isKnown || dev === undefined ? undefined : BAD_OPTION.exec(yield* mountOf(dev))?.[1];
   // It may be a new mount, which covers some of those.
   if (!networkFolderOf(real)) otherFolders().clear();
   for (const each of [real, path]) networkFolders.set(each, { path: each, protocol, dev, badOption });
@@ -73,7 +69,7 @@ export function* findNetwork(folder: string, dev?: number | bigint): Task<Networ
   const { path, protocol } = yield* nearestFilesystem(folder);
   if (!protocol && path === folder) otherFolders().set(folder, { dev: seen });
   if (!protocol) return undefined;
-  const isThere = typeof (yield* lookAgain(protocol, '/', folder, true)) === 'object';
+  const isThere = typeof (yield* lookAgain(protocol, '/', folder, { follows: true })) === 'object';
   // What is missing may come, so each call must look at its parent.
   return yield* remember(isThere ? folder : (yield* nearestFilesystem(dirname(folder))).path, protocol);
 }
@@ -82,7 +78,6 @@ export function* findNetwork(folder: string, dev?: number | bigint): Task<Networ
 export function* noticeNetwork(folder: string, dev?: number | bigint): Task<NetworkFolder | undefined> {
   const found = yield* findNetwork(folder, dev);
   if (!found?.badOption) return found;
-  const remedy = found.badOption === 'nocto' ? ', or use a folder inside it' : '';
-  const message = `${quote(found.path)} is mounted with \`${found.badOption}\`, which hides what other hosts have written; mount it without that option${remedy}`;
+  const message = `${quote(found.path)} is mounted with \`${found.badOption}\`, which hides what other hosts have written; mount it without that option`;
   throw new ExactFsError('EXACTFS_UNSUPPORTED', message, { path: found.path });
 }

@@ -47,8 +47,7 @@ export function* replaceOnSmb(from: string, to: string): Task<void> {
   const first = yield* attempt(plainCall('rename', from, to));
   if (first.ok) return;
   // A reader may have come in since. Then the server has the file no longer.
-  const isDoomed =
-    hasCode(first.error, 'EACCES', 'ENOENT') && typeof (yield* lookAgain('smb', to, to, false)) !== 'object';
+  const isDoomed = hasCode(first.error, 'EACCES', 'ENOENT') && typeof (yield* lookAgain('smb', to, to)) !== 'object';
   const again = (): Task<boolean> => succeeds(['EACCES', 'ENOENT'], plainCall('rename', from, to));
   if (!isDoomed || !(yield* keepTrying(DOOMED_PATIENCE, again))) throw first.error;
 }
