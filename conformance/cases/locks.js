@@ -119,10 +119,20 @@ test('every entry of a folder with a held lock can be statted', async (t) => {
   });
 });
 
-test('a lock that was left empty long ago is taken over', async (t) => {
+test("an empty file at a lock's path is left alone, however old", async (t) => {
   t.files({ lock: '' });
   fs.utimesSync('lock', 1e9, 1e9);
-  assert.equal(await t.exactfs.withLock('lock', () => 'in', { timeout: 0 }), 'in');
+  await t.fails(() => t.exactfs.withLock('lock', () => 'in', { timeout: 0 }), 'EXACTFS_LOCK_TIMEOUT', /empty file/);
+  assert.deepEqual(t.tree(), { lock: '' });
+});
+
+test('withLock fails if its lock was removed meanwhile', async (t) => {
+  await t.fails(() => t.exactfs.withLock('lock', () => fs.unlinkSync('lock')), 'EXACTFS_LOCK_LOST');
+});
+
+test('a callback can write the file that it updates', { modes: ['async'] }, async (t) => {
+  await t.exactfs.updateFile('f', () => t.exactfs.writeFileAtomic('f', 'own'));
+  assert.deepEqual(t.tree(), { f: 'own' });
 });
 
 test('an update leaves a file that was saved meanwhile', async (t) => {

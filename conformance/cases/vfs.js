@@ -29,3 +29,13 @@ test('the filesystem decides how long a name in a Vfs may be', async (t) => {
   await vfs.write(name, 'new');
   assert.deepEqual([t.text(name), fs.readdirSync('.').length], ['new', 1]);
 });
+
+test('the stream of a write can read the file that it replaces', { modes: ['async'] }, async (t) => {
+  t.files({ f: 'old' });
+  const vfs = new Vfs('.');
+  async function* source() {
+    yield `${await vfs.read('f', 'utf8')}er`;
+  }
+  await vfs.write('f', source());
+  assert.deepEqual(t.tree(), { f: 'older' });
+});

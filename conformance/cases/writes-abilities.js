@@ -18,8 +18,12 @@ test("writes and locks work with Android's and VirtualBox's answers to links", a
 test('a write works where times, modes and owners cannot be set', async (t) => {
   t.files({ f: 'old' });
   refuse(t, ['futimes', 'fchmod', 'fchown'], 'ENOTSUP');
-  await t.exactfs.writeFileAtomic('f', 'new', { checkAmbig: true, mode: 0o666, chown: { uid: 7, gid: 7 } });
+  await t.exactfs.writeFileAtomic('f', 'new', { checkAmbig: true });
   assert.deepEqual(t.tree(), { f: 'new' });
+  const asked = () => t.exactfs.writeFileAtomic('f', 'newer', { mode: 0o666, chown: { uid: 7, gid: 7 } });
+  const isRoot = process.geteuid?.() === 0;
+  await (isRoot ? t.fails(asked, 'ENOTSUP') : asked());
+  assert.deepEqual(t.tree(), { f: isRoot ? 'new' : 'newer' });
 });
 
 test('a failed sync leaves the old file', async (t) => {

@@ -1,18 +1,18 @@
 import type { Writable } from 'node:stream';
 import type { WritableStreamDefaultWriter } from 'node:stream/web';
 import { ExactFsError, quote } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkOptions } from '../errors/options.js';
 import { naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { whenAborted } from '../tasks/concurrent.js';
 import { type Chunk, closeSource, type Data, deferErrors, pump, type SyncData, toContent } from '../tasks/data.js';
 import { Sequence } from '../tasks/keyed-queue.js';
-import { attempt, inSyncTask, runAsync, runSync, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, inSyncTask, runAsync, runSync, type Task } from '../tasks/task.js';
 import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from './options.js';
 import { findTargetFor, Replacement } from './replacement.js';
 import { inOrder } from './write-order.js';
 
-type State = { is: 'open' | 'committed' | 'discarded' } | { is: 'failed'; error: unknown };
+type HandleState = { is: 'open' | 'committed' | 'discarded' } | { is: 'failed'; error: unknown };
 
 /**
  * A file's next version, written piece by piece. Nothing of it shows until `commit`; a failed write, an aborted signal
@@ -25,7 +25,7 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
   readonly #file: Replacement;
   readonly #settings: WriteSettings;
   readonly #calls = new Sequence();
-  #state: State = { is: 'open' };
+  #state: HandleState = { is: 'open' };
   /** Streams that may hold bytes which have not reached us. */
   readonly #streams = new Set<Writable>();
   /** Pipelines into the handle itself that have not ended. A failed one can reject before it has told us. */
@@ -41,20 +41,21 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
 
   /** Creates the temp file beside `path`. */
   static open(path: PathLike, options?: WriteOptions): Promise<AtomicTempFile> {
-    warnOfUnknownOptions('AtomicTempFile.open', options, WRITE_OPTIONS);
-    return runAsync(AtomicTempFile.opening(path, options));
+    return runAsync(AtomicTempFile.#open(path, options));
   }
 
   /** The sync twin of {@link AtomicTempFile.open}. */
   static openSync(path: PathLike, options?: WriteOptions): AtomicTempFile {
-    warnOfUnknownOptions('AtomicTempFile.open', options, WRITE_OPTIONS);
-    return runSync(AtomicTempFile.opening(path, options));
+    return runSync(AtomicTempFile.#open(path, options));
+  }
+
+  static *#open(path: PathLike, options: WriteOptions | undefined): Task<AtomicTempFile> {
+    const settings = writeSettings(checkOptions('AtomicTempFile.open', options, WRITE_OPTIONS));
+    return yield* AtomicTempFile.opening(toPath(path), settings);
   }
 
   /** @internal */
-  static *opening(given: PathLike, options?: WriteOptions): Task<AtomicTempFile> {
-    const settings = writeSettings(options);
-    const shown = toPath(given);
+  static *opening(shown: string, settings: WriteSettings): Task<AtomicTempFile> {
     const path = absolute(shown);
     const file = new Replacement(yield* naming(shown, findTargetFor(path, shown, settings)), shown, settings);
     try {
@@ -164,9 +165,9 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
         const message = `a stream into ${quote(this.path)} has not ended, so the old version was kept; end it first`;
         throw new ExactFsError('EXACTFS_BUSY', message, { path: this.path });
       }
-      return inOrder(this.#absolute, undefined, this.#settings.signal, (slot) => this.#file.commit(slot));
+      return inOrder(this.#absolute, { write: (slot) => this.#file.commit(slot) }, this.#settings.signal);
     });
-    yield* this.#end({ is: 'committed' });
+    yield* afterCommit(this.#end({ is: 'committed' }));
   }
 
   *#whileOpen(work: () => Task<void>, source?: Data): Task<void> {
@@ -188,7 +189,7 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
     yield* attempt(this.#end({ is: 'failed', error }));
   }
 
-  *#end(state: State): Task<void> {
+  *#end(state: HandleState): Task<void> {
     if (this.#state.is !== 'open') return;
     this.#state = state;
     this.#stopListening?.();

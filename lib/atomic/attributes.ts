@@ -10,6 +10,8 @@ export interface Attributes {
   readonly mode?: number;
   readonly uid?: number;
   readonly gid?: number;
+  /** What the caller asked for by name. */
+  readonly asked?: { readonly mode: boolean; readonly owner: boolean };
 }
 
 const SET_ID = 0o6000;
@@ -29,14 +31,9 @@ export function creationMode({ mode }: Attributes): number {
   return (mode & 0o700) | (common << 3) | common;
 }
 
-function setOwner(fd: number, uid: number, gid: number, path: string | undefined): Task<boolean> {
-  const byPath = (name: string): Task<void> => call('lchown', name, uid, gid);
-  return succeeds(NO_MODES, orByPath(call('fchown', fd, uid, gid), path, byPath));
-}
-
-function setMode(fd: number, mode: number, path: string | undefined): Task<boolean> {
-  const byPath = (name: string): Task<void> => call('chmod', name, mode);
-  return succeeds(NO_MODES, orByPath(call('fchmod', fd, mode), path, byPath));
+/** Others are often refused, and do without. Root means it, unless the system has no such call. So does write-file-atomic. */
+function tolerated(isAsked: boolean | undefined): readonly string[] {
+  return isAsked && process.geteuid?.() === 0 ? ['ENOSYS'] : NO_MODES;
 }
 
 /**
@@ -44,14 +41,20 @@ function setMode(fd: number, mode: number, path: string | undefined): Task<boole
  * times first: a process that may give a file away (CAP_CHOWN) need not be one that may change it afterwards (CAP_FOWNER).
  */
 export function* applyAttributes(fd: number, now: BigIntStats, wanted: Attributes, path?: string): Task<void> {
-  const { mode, uid = -1, gid = -1 } = wanted;
+  const { mode, uid = -1, gid = -1, asked } = wanted;
+  const setOwner = (user: number, group: number): Task<boolean> => {
+    const byPath = (name: string): Task<void> => call('lchown', name, user, group);
+    return succeeds(tolerated(asked?.owner), orByPath(call('fchown', fd, user, group), path, byPath));
+  };
+  const setMode = (bits: number): Task<boolean> => {
+    const byPath = (name: string): Task<void> => call('chmod', name, bits);
+    return succeeds(tolerated(asked?.mode), orByPath(call('fchmod', fd, bits), path, byPath));
+  };
   const needsOwner = uid !== -1 && uid !== Number(now.uid);
   // The group comes before the mode, or the mode would open the file to the wrong group for a moment.
-  const hasGroup = gid === -1 || gid === Number(now.gid) || (yield* setOwner(fd, -1, gid, path));
+  const hasGroup = gid === -1 || gid === Number(now.gid) || (yield* setOwner(-1, gid));
   // Set-id bits would lend out our identity in place of the owner's, and a change of owner clears them.
   const first = mode !== undefined && (needsOwner || !hasGroup) ? mode & ~SET_ID : mode;
-  if (first !== undefined && (first !== modeOf(now) || first & SET_ID)) yield* setMode(fd, first, path);
-  if (needsOwner && (yield* setOwner(fd, uid, -1, path)) && hasGroup && mode !== first) {
-    yield* setMode(fd, mode as number, path);
-  }
+  if (first !== undefined && (first !== modeOf(now) || first & SET_ID)) yield* setMode(first);
+  if (needsOwner && (yield* setOwner(uid, -1)) && hasGroup && mode !== first) yield* setMode(mode as number);
 }

@@ -1,10 +1,11 @@
 // Writing over a file's own bytes, for `inPlace: 'fallback'`. It is not atomic, so it is the last resort.
+import { markCommitted } from '../errors/errors.js';
 import { SANDBOXED, UNSUPPORTED } from '../io/abilities.js';
 import { call, tolerate } from '../io/call.js';
 import { readChunks, withFile, writeAll } from '../io/files.js';
-import { disambiguate } from '../stat/ambiguity.js';
-import { attempt, type Outcome, runSync, type Task, unwrap } from '../tasks/task.js';
-import { applyAttributes } from './attributes.js';
+import { disambiguate, type Times } from '../stat/ambiguity.js';
+import { afterCommit, attempt, type Outcome, runSync, type Task, unwrap } from '../tasks/task.js';
+import { type Attributes, applyAttributes } from './attributes.js';
 import { type WriteSettings, wantedAttributes } from './options.js';
 
 /** Hands a part of the new content to `take`, piece by piece. */
@@ -47,12 +48,19 @@ function* reserve(fd: number, path: string, oldSize: number, size: number, read:
 function* overwrite(fd: number, path: string, size: number, read: ReadRange, settings: WriteSettings): Task<void> {
   const old = yield* call('fstatExact', fd);
   const oldSize = Number(old.size);
+  const wanted = wantedAttributes(settings, old);
+  // A refusal must come while the file still has its old bytes.
+  if (wanted.asked?.mode || wanted.asked?.owner) yield* applyAttributes(fd, old, wanted, path);
   yield* reserve(fd, path, oldSize, size, read);
   yield* read(0, Math.min(oldSize, size), writerAt(fd, 0));
   if (size < oldSize) yield* call('ftruncate', fd, size);
+  yield* afterCommit(stamp(fd, settings.checkAmbig ? old : undefined, wanted, path));
+}
+
+function* stamp(fd: number, old: Times | undefined, wanted: Attributes, path: string): Task<void> {
   const fresh = yield* call('fstatExact', fd);
-  yield* disambiguate(fd, fresh, settings.checkAmbig ? old : undefined, path);
-  yield* applyAttributes(fd, fresh, wantedAttributes(settings, old), path);
+  yield* disambiguate(fd, fresh, old, path);
+  yield* applyAttributes(fd, fresh, wanted, path);
 }
 
 /**
@@ -67,5 +75,8 @@ export function inPlaceWrite(path: string, size: number, read: ReadRange, settin
     unwrap(outcome);
     if (settings.fsync) yield* call('fsync', fd);
   }
-  return () => withFile(path, 'r+', write);
+  return function* () {
+    const written = yield* attempt(withFile(path, 'r+', write));
+    if (!written.ok) throw outcome?.ok ? markCommitted(written.error) : written.error;
+  };
 }

@@ -1,9 +1,8 @@
 import type { BigIntStats } from 'node:fs';
-import { checkFunction, invalidArgument } from '../errors/errors.js';
-import type { OptionNames } from '../errors/unknown-options.js';
-import { checkFsync, type FsyncMode } from '../io/folders.js';
-import { flags } from '../io/system.js';
-import { checkSignal } from '../tasks/concurrent.js';
+import { invalidArgument } from '../errors/errors.js';
+import { aSignal, type OptionRules, oneOf, rule } from '../errors/options.js';
+import type { FsyncMode } from '../io/folders.js';
+import { parseFlag } from '../io/fs-options.js';
 import type { Task } from '../tasks/task.js';
 import { type Attributes, attributesOf } from './attributes.js';
 import type { Slot } from './write-order.js';
@@ -17,7 +16,7 @@ export interface WriteOptions {
   fsync?: FsyncMode;
   /** The exact mode. By default the old file's is kept; a new file, or `false`, follows the umask. */
   mode?: number | string | false | null;
-  /** The owner, where allowed. By default the old file's is kept; `false` leaves it to the process. */
+  /** The owner, where allowed; root gets an error where not. By default the old file's is kept; `false` leaves it to the process. */
   chown?: { uid: number; gid: number } | false | null;
   /** The encoding of strings. Default: UTF-8. */
   encoding?: BufferEncoding | null;
@@ -37,18 +36,20 @@ export interface WriteOptions {
   xattrs?: boolean;
 }
 
-export const WRITE_OPTIONS: OptionNames<WriteOptions> = {
+export const WRITE_OPTIONS: OptionRules<WriteOptions> = {
   checkAmbig: true,
-  fsync: true,
+  fsync: { ...oneOf(true, false, 'file', null), expected: "true, false or 'file'" },
   mode: true,
-  chown: true,
+  chown: rule('{ uid, gid } with whole numbers, or false', (owner) => {
+    return !owner || ['uid', 'gid'].every((id) => Number.isInteger(Object(owner)[id]));
+  }),
   encoding: true,
   mkdir: true,
   skipUnchanged: true,
-  signal: true,
-  tmpfileCreated: true,
+  signal: aSignal,
+  tmpfileCreated: rule('a function', (callback) => !callback || typeof callback === 'function'),
   flag: true,
-  inPlace: true,
+  inPlace: rule("'fallback' or false", (how) => !how || how === 'fallback'),
   xattrs: true,
 };
 
@@ -56,6 +57,8 @@ export interface WriteSettings extends WriteOptions {
   fsync: FsyncMode;
   mode?: number | false;
   flag?: 'wx';
+  /** What the caller asked for by name, as against what is only kept or copied. */
+  asked?: Attributes['asked'];
   /** The last chance to refuse: a holder checks here that it still has its lock. */
   beforeRename?: () => Task<void>;
   /** Set by a caller that already has its place among this thread's writes to the path. */
@@ -74,33 +77,26 @@ export function checkMode(mode: WriteOptions['mode']): number | false | undefine
 /** Only the flags that start from an empty file can be honoured by replacing it. */
 function checkFlag(flag: WriteOptions['flag']): 'wx' | undefined {
   if (flag === undefined || flag === null) return undefined;
-  const has = (bits: number): boolean => typeof flag === 'number' && (flag & bits) === bits;
-  if (/^([wa]x|x[wa])\+?$/.test(String(flag)) || has(flags.O_CREAT | flags.O_EXCL)) return 'wx';
-  if (flag === 'w' || flag === 'w+' || has(flags.O_CREAT | flags.O_TRUNC)) return undefined;
+  const { creates, truncates, isExclusive } = parseFlag(flag);
+  if (creates && (isExclusive || truncates)) return isExclusive ? 'wx' : undefined;
   throw invalidArgument('flag', "'w' or 'wx', since the whole file is replaced; to append, use updateFile", flag);
 }
 
-/** Checks the options, and copies them so that the caller may change theirs. */
-export function writeSettings(given: WriteOptions | BufferEncoding | null | undefined): WriteSettings {
-  const options = typeof given === 'string' ? { encoding: given } : (given ?? {});
-  if (typeof options !== 'object') throw invalidArgument('options', 'an object or an encoding', options);
-  const { chown, tmpfileCreated, inPlace, xattrs } = options;
-  if (inPlace && inPlace !== 'fallback') throw invalidArgument('inPlace', "'fallback' or false", inPlace);
+/** Copies options that have been checked against `WRITE_OPTIONS`, so that the caller may change theirs. */
+export function writeSettings(options: WriteOptions): WriteSettings {
+  const { checkAmbig, chown, encoding, mkdir, skipUnchanged, signal, tmpfileCreated, inPlace, xattrs } = options;
+  const mode = checkMode(options.mode);
   if (xattrs) checkXattrs();
-  if (chown && !(Number.isInteger(chown.uid) && Number.isInteger(chown.gid))) {
-    throw invalidArgument('chown', '{ uid, gid } with whole numbers, or false', chown);
-  }
-  checkSignal(options.signal);
-  if (tmpfileCreated) checkFunction('tmpfileCreated', tmpfileCreated);
   return {
-    checkAmbig: options.checkAmbig,
-    fsync: checkFsync(options.fsync),
-    mode: checkMode(options.mode),
+    checkAmbig,
+    fsync: options.fsync ?? true,
+    mode,
     chown: chown && { uid: chown.uid, gid: chown.gid },
-    encoding: options.encoding,
-    mkdir: options.mkdir,
-    skipUnchanged: options.skipUnchanged,
-    signal: options.signal,
+    asked: { mode: typeof mode === 'number', owner: Boolean(chown) },
+    encoding,
+    mkdir,
+    skipUnchanged,
+    signal,
     tmpfileCreated,
     flag: checkFlag(options.flag),
     inPlace,
@@ -108,8 +104,8 @@ export function writeSettings(given: WriteOptions | BufferEncoding | null | unde
   };
 }
 
-export function wantedAttributes({ mode, chown }: WriteSettings, old: BigIntStats | undefined): Attributes {
+export function wantedAttributes({ mode, chown, asked }: WriteSettings, old: BigIntStats | undefined): Attributes {
   const kept = attributesOf(old);
   const owner = chown === false ? undefined : (chown ?? kept);
-  return { mode: mode === false ? undefined : (mode ?? kept.mode), uid: owner?.uid, gid: owner?.gid };
+  return { mode: mode === false ? undefined : (mode ?? kept.mode), uid: owner?.uid, gid: owner?.gid, asked };
 }

@@ -5,7 +5,7 @@ import { NO_HARD_LINKS, NOT_WRITABLE } from '../io/abilities.js';
 import { call, succeeds } from '../io/call.js';
 import { close, open, removeFile, withFile } from '../io/files.js';
 import { host } from '../io/system.js';
-import { attempt, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, type Task } from '../tasks/task.js';
 
 const IN_PLACE = "pass `inPlace: 'fallback'` to write over it, which is not atomic";
 
@@ -62,16 +62,20 @@ export function* renameOver(from: string, to: string): Task<void> {
   }
 }
 
-/** Renames a file to `to`, and throws EEXIST if anything is there, however many are trying at once. */
-export function* renameExclusive(from: string, to: string): Task<void> {
+function* link(from: string, to: string): Task<boolean> {
   try {
-    if (yield* succeeds(NO_HARD_LINKS, call('link', from, to))) return yield* removeFile(from);
+    return yield* succeeds(NO_HARD_LINKS, call('link', from, to));
   } catch (error) {
     // NFS can report a failure for a link that it has made.
     const [ours, there] = [yield* call('lstatExact', from), yield* call('lstatExact', to)];
     if (!ours || ours.nlink < 2n || ours.ino !== there?.ino) throw error;
-    return yield* removeFile(from);
+    return true;
   }
+}
+
+/** Renames a file to `to`, and throws EEXIST if anything is there, however many are trying at once. */
+export function* renameExclusive(from: string, to: string): Task<void> {
+  if (yield* link(from, to)) return yield* afterCommit(removeFile(from));
   // Without hard links, only an empty file can claim the name.
   yield* close(yield* open(to, 'wx'));
   try {

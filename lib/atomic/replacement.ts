@@ -1,7 +1,7 @@
 // One replacement of a file (invariants 1 to 3): a temp file beside it, filled, stamped, synced and renamed over it.
 
 import { dirname } from 'node:path';
-import { hasCode, osError } from '../errors/errors.js';
+import { hasCode, isCommitted, osError } from '../errors/errors.js';
 import { NOT_WRITABLE } from '../io/abilities.js';
 import { call, callsAreRunning, succeeds, tolerate } from '../io/call.js';
 import { sameContent } from '../io/compare.js';
@@ -24,7 +24,7 @@ import { atExit } from '../process/exit.js';
 import { disambiguate } from '../stat/ambiguity.js';
 import { tombstoneOf } from '../stat/tombstones.js';
 import { sleep, together } from '../tasks/concurrent.js';
-import { attempt, settle, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, settle, type Task } from '../tasks/task.js';
 import { applyAttributes, attributesOf, creationMode } from './attributes.js';
 import { inPlaceWrite, type ReadRange } from './in-place.js';
 import { type WriteSettings, wantedAttributes } from './options.js';
@@ -133,7 +133,7 @@ export class Replacement {
     if (this.#settings.beforeRename) yield* this.#settings.beforeRename();
     yield* slot.publish(this.tempPath, () => this.#publish());
     // Without this, a power cut could bring the old version back after the write was acknowledged.
-    if (this.#settings.fsync === true && !this.#inPlace) yield* syncFolder(dirname(this.#target.path));
+    if (this.#settings.fsync === true && !this.#inPlace) yield* afterCommit(syncFolder(dirname(this.#target.path)));
   }
 
   /** Looks at the target again, after a wait in which it may have been replaced. Gives whether the write is needed. */
@@ -176,6 +176,7 @@ export class Replacement {
     try {
       yield* (this.#settings.flag ? renameExclusive : renameOver)(this.tempPath, this.#target.path);
     } catch (error) {
+      if (isCommitted(error)) throw error;
       if (!this.#settings.inPlace || !this.#target.stats || !cannotBeReplaced(error)) {
         throw explainRename(error, this.#shown);
       }

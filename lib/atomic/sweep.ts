@@ -3,6 +3,7 @@
 // A large folder takes too long to list. So a write there also leaves a marker, under one of a few fixed names, that
 // names its temp file, and the first write reads those. A marker is only a hint: losing one leaves litter, no more.
 import { basename } from 'node:path';
+import { checkOptions } from '../errors/options.js';
 import { NO_SYMLINKS } from '../io/abilities.js';
 import { ABSENT, call, naming, succeeds, tolerate } from '../io/call.js';
 import { readFile, removeFile, withFile, writeAll } from '../io/files.js';
@@ -10,6 +11,7 @@ import { hasEnded } from '../io/identity.js';
 import { child, type PathLike, toPath } from '../io/paths.js';
 import { host } from '../io/system.js';
 import { lockTagOf, markerName, tempOwner, witnessedTag } from '../io/temp-names.js';
+import { BoundedMap } from '../tasks/bounded-map.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { perProcess } from '../tasks/runtime.js';
 import { attempt, runAsync, runSync, type Task } from '../tasks/task.js';
@@ -19,10 +21,9 @@ const NOT_OURS_TO_REMOVE = ['ENOENT', 'EPERM'];
 /** Listing so many entries takes about as long as one synced write. */
 const MOST_LISTED = 1000;
 const MARKERS = 32;
-const MOST_REMEMBERED = 10_000;
 
 /** The folders that this process has written to, and whether each was too large to list. */
-const visited = perProcess(() => new Map<string, boolean>());
+const visited = perProcess(() => new BoundedMap<string, boolean>(10_000));
 /** The markers of this thread's running writes. */
 const marked = new Set<string>();
 
@@ -62,7 +63,8 @@ function* followMarkers(folder: string, listed?: readonly string[]): Task<void> 
   yield* mapTasks(present, (name) => attempt(followMarker(folder, child(folder, name))));
 }
 
-export function* sweep(given: PathLike): Task<string[]> {
+export function* sweep(given: PathLike, options?: unknown): Task<string[]> {
+  if (typeof options === 'object') checkOptions('sweepTempFiles', options, {});
   const folder = toPath(given, 'folder');
   const names = (yield* naming(folder, tolerate(ABSENT, call('readdir', folder)))) ?? [];
   const removed = yield* removeAbandoned(folder, names);
@@ -71,7 +73,6 @@ export function* sweep(given: PathLike): Task<string[]> {
 }
 
 function* sweepOnFirstWrite(folder: string): Task<void> {
-  if (visited().size >= MOST_REMEMBERED) visited().clear();
   visited().set(folder, false);
   const names = yield* call('readdirUpTo', folder, MOST_LISTED);
   const isLarge = names.length >= MOST_LISTED;
@@ -100,13 +101,13 @@ function* mark(folder: string, tempPath: string): Task<string | undefined> {
 
 /** Whether a write to `folder` must call `beforeWrite`. Nearly always it need not. */
 export function needsSweep(folder: string): boolean {
-  return visited().get(folder) !== false;
+  return visited().peek(folder) !== false;
 }
 
 /** Gives the marker to pass to `afterWrite`, if one was made. Tidying never fails a write. */
 export function* beforeWrite(folder: string, tempPath: string): Task<string | undefined> {
-  if (!visited().has(folder)) yield* attempt(sweepOnFirstWrite(folder));
-  return visited().get(folder) ? yield* mark(folder, tempPath) : undefined;
+  if (visited().peek(folder) === undefined) yield* attempt(sweepOnFirstWrite(folder));
+  return visited().peek(folder) ? yield* mark(folder, tempPath) : undefined;
 }
 
 export function* afterWrite(marker: string): Task<void> {
@@ -118,11 +119,13 @@ export function* afterWrite(marker: string): Task<void> {
  * Removes the temp files that killed writers left in `folder` (not below it), and gives their paths. A file is kept
  * unless its writer is known to be dead, so those of other hosts and pid namespaces stay.
  */
-export function sweepTempFiles(folder: PathLike): Promise<string[]> {
-  return runAsync(sweep(folder));
+export function sweepTempFiles(folder: PathLike): Promise<string[]>;
+export function sweepTempFiles(folder: PathLike, options?: unknown): Promise<string[]> {
+  return runAsync(sweep(folder, options));
 }
 
 /** The sync twin of {@link sweepTempFiles}. */
-export function sweepTempFilesSync(folder: PathLike): string[] {
-  return runSync(sweep(folder));
+export function sweepTempFilesSync(folder: PathLike): string[];
+export function sweepTempFilesSync(folder: PathLike, options?: unknown): string[] {
+  return runSync(sweep(folder, options));
 }

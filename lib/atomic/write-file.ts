@@ -1,14 +1,14 @@
 import { invalidArgument } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { checkOptions } from '../errors/options.js';
 import { naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { throttled } from '../tasks/concurrent.js';
-import { type Content, closeSource, type Data, pump, type SyncData, toContent } from '../tasks/data.js';
+import { type Content, consuming, type Data, pump, type SyncData, toContent } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
-import { attempt, runAsync, runSync, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, runAsync, runSync, type Task } from '../tasks/task.js';
 import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from './options.js';
 import { alreadyHolds, findTargetFor, Replacement } from './replacement.js';
-import { inOrder, type Kind, type Slot } from './write-order.js';
+import { inOrder, type Slot, type Writer } from './write-order.js';
 
 /** Content, or a task that writes it to the sink that it is given. */
 export type Filling = Content | ((sink: (bytes: Uint8Array) => Task<void>) => Task<unknown>);
@@ -30,11 +30,11 @@ function* replace(path: string, shown: string, content: Filling, settings: Write
     throw error;
   }
   // A write that was skipped or overtaken still has its temp file.
-  yield* file.discard();
+  yield* afterCommit(file.discard());
 }
 
-/** The kind of a write of bytes. One that can be aborted is like no other. */
-function kindOf(settings: WriteSettings): Kind {
+/** For a write of bytes. One that can be aborted is like no other. */
+function likenessOf(settings: WriteSettings): Writer['likeness'] {
   const { checkAmbig, fsync, mode, chown, mkdir, skipUnchanged, inPlace, xattrs } = settings;
   if (settings.beforeRename || settings.flag) return undefined;
   if (settings.signal) return Symbol();
@@ -50,19 +50,26 @@ export function replaceFile(path: string, shown: string, content: Filling, setti
     return isPlain ? throttled(task) : task;
   };
   if (settings.slot) return write(settings.slot);
-  return inOrder(path, isPlain ? kindOf(settings) : undefined, settings.signal, write);
+  const likeness = isPlain ? likenessOf(settings) : undefined;
+  const mayStall = Symbol.asyncIterator in content || Boolean(settings.tmpfileCreated);
+  return inOrder(path, { write, likeness, mayStall }, settings.signal);
 }
 
-export function* writeFile(given: PathLike, data: Data, options?: WriteOptions | BufferEncoding | null): Task<void> {
-  try {
-    const settings = writeSettings(options);
-    const content = toContent(data, settings.encoding);
-    const shown = toPath(given);
-    yield* replaceFile(absolute(shown), shown, content, settings);
-  } catch (error) {
-    closeSource(data);
-    throw error;
-  }
+function* writeChecked(given: PathLike, data: Data, options: unknown, caller: string): Task<void> {
+  const settings = writeSettings(checkOptions(caller, options as WriteOptions, WRITE_OPTIONS));
+  const content = toContent(data, settings.encoding);
+  const shown = toPath(given);
+  yield* replaceFile(absolute(shown), shown, content, settings);
+}
+
+/** {@link writeFileAtomic} as a task. */
+export function writeFile(
+  path: PathLike,
+  data: Data,
+  options?: WriteOptions | BufferEncoding | null,
+  caller = 'writeFileAtomic',
+): Task<void> {
+  return consuming(data, writeChecked(path, data, options, caller));
 }
 
 /**
@@ -85,7 +92,6 @@ export function writeFileAtomic(
   if (typeof options === 'function' || typeof callback === 'function') {
     throw invalidArgument('the last argument', 'options, since writeFileAtomic returns a promise', callback ?? options);
   }
-  warnOfUnknownOptions('writeFileAtomic', options, WRITE_OPTIONS);
   return runAsync(writeFile(path, data, options));
 }
 
@@ -95,7 +101,6 @@ export function writeFileAtomicSync(
   data: SyncData,
   options?: WriteOptions | BufferEncoding | null,
 ): void {
-  warnOfUnknownOptions('writeFileAtomic', options, WRITE_OPTIONS);
   runSync(writeFile(path, data, options));
 }
 

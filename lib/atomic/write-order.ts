@@ -1,13 +1,15 @@
 // Within one thread, writes and updates of a path take effect in the order in which they were called.
 //
-// Each async call has a place in the path's queue, and one call at a time has the turn. Two kinds of call go out of order:
-// a sync one, which cannot wait, and one behind a stalled update, since the caller's code that the update is waiting for
-// may in turn be waiting for that call. A write that lands out of order overtakes those it has passed: they publish nothing.
-
+// Each async call waits for its turn. But a sync call cannot wait, and an update may be waiting for the caller's code
+// (its callback, its stream, or a holder of its lock), which may in turn be waiting for a later write. So a write can
+// pass earlier calls, in one of two ways. It *overtakes* them: they publish nothing, and the result is that of the
+// order of the calls. Or it is a *save*, like another program's: it overtakes only writes, an update that has read the
+// file fails, and one that has not builds on it.
 import { removeFile } from '../io/files.js';
 import { clock } from '../io/system.js';
-import { waitFor } from '../tasks/concurrent.js';
-import { attempt, isSync, type Outcome, runAsync, settle, type Task, unwrap } from '../tasks/task.js';
+import { awaiters } from '../tasks/awaiters.js';
+import { KeyedQueue, type Turn } from '../tasks/keyed-queue.js';
+import { attempt, inSyncTask, type Outcome, type Run, settle, type Task, unwrap } from '../tasks/task.js';
 
 /** One write's place among the others to its path. */
 export interface Slot {
@@ -15,112 +17,82 @@ export interface Slot {
   publish(tempPath: string, rename: () => Task<void>): Task<void>;
 }
 
-type Write = (slot: Slot) => Task<void>;
-
-/** Two writes of the same kind differ in their bytes alone. One that cannot be made twice, or at once, has none. */
-export type Kind = string | symbol | undefined;
-
-interface Writer {
-  write: Write;
-  readonly kind: Kind;
-  /** If not, the updates that it passes count as later calls: they build on it, or fail as they would for anyone's save. */
-  overtakesUpdates: boolean;
-  done?: Promise<void>;
+export interface Writer {
+  write(slot: Slot): Task<void>;
+  /** Two writes with the same one differ in their bytes alone. One that cannot be made twice, or early, has none. */
+  readonly likeness?: string | symbol;
+  /** It has to wait for the caller's code, such as a stream. */
+  readonly mayStall?: boolean;
 }
 
-/** Whoever has a place for an update. */
 export interface Updater {
-  /** An update never passes another that has the same lock. */
-  readonly lockName: string;
-  /** Whether a write that is called now may come from its callback, or from a holder of its lock. */
-  mayBeWaitingForCaller(): boolean;
+  /** The task that is waiting for a callback, if one is. */
+  readonly inCallback: Run | undefined;
+  /** Whether it still has to get its lock, which other code of this thread holds. */
+  isBehindOwnHolder(): boolean;
+  /** Writes the results that it has so far, ahead of a save. */
+  writeEarly(): void;
 }
 
-interface Queue {
-  readonly places: Set<Place>;
-  readonly updaters: Set<Updater>;
-  last?: Place;
-  turn?: Place;
-  movedAt: number;
+/** The async calls on one path that have not ended. */
+class PathQueue extends Set<QueuedCall> {
+  readonly updates = new Set<QueuedCall>();
+  last: QueuedCall | undefined;
+  movedAt = 0;
 }
 
-const queues = new Map<string, Queue>();
+const turns = new KeyedQueue();
+/** Whether it has passed others or not, one async call at a time works on the file. */
+const access = new KeyedQueue();
+const queues = new Map<string, PathQueue>();
 
 /** For a write that waits for no other, and overtakes none. */
 export const ALONE: Slot = { publish: (_tempPath, rename) => rename() };
 
-/** One async call's place in the queue of its path, from the call to its end. */
-export class Place implements Slot {
-  readonly writer: Writer | undefined;
+/** One async write or update of a path, from its call to its end. */
+export class QueuedCall implements Slot {
+  writer: Writer | undefined;
   readonly updater: Updater | undefined;
+  readonly turn: Turn;
   /** A later write has landed. */
   isOvertaken = false;
   hasPublished = false;
+  /** For an update: it is waiting for a promise or a stream of the caller's. */
+  isStalled = false;
+  /** For a write that has not begun: those whose place it has taken over. They share its outcome. */
+  replaced: ((outcome: Outcome<void>) => void)[] | undefined;
   readonly #path: string;
-  readonly #queue: Queue;
-  #isStalled = false;
-  #wake: (() => void) | undefined;
+  readonly #queue: PathQueue;
   /** Set while its rename may be in the thread pool. `helped` is how that went when a sync write made it instead. */
   #renaming: { readonly tempPath: string; readonly rename: () => Task<void>; helped?: Outcome<void> } | undefined;
 
   constructor(path: string, { writer, updater }: { writer?: Writer; updater?: Updater }) {
     this.writer = writer;
     this.updater = updater;
+    this.turn = turns.join([path]);
     this.#path = path;
-    this.#queue = queues.get(path) ?? { places: new Set(), updaters: new Set(), movedAt: 0 };
+    this.#queue = (queues.get(path) ?? new PathQueue()).add(this);
     queues.set(path, this.#queue);
-    this.#queue.places.add(this);
     this.#queue.last = this;
-    if (updater) this.#queue.updaters.add(updater);
-    this.#giveTurn();
+    if (updater) this.#queue.updates.add(this);
   }
 
-  /** To the first that is neither stalled nor bound to wait for the lock of one that is. */
-  #giveTurn(): void {
-    if (this.#queue.turn) return;
-    const stalledLocks: (string | undefined)[] = [];
-    for (const place of this.#queue.places) {
-      if (place.#isStalled) stalledLocks.push(place.updater?.lockName);
-      else if (!stalledLocks.includes(place.updater?.lockName)) {
-        this.#queue.turn = place;
-        place.#wake?.();
-        return;
-      }
+  /** The calls that came before this one, and have not ended. */
+  get earlier(): QueuedCall[] {
+    const earlier = [];
+    for (const call of this.#queue) {
+      if (call === this) break;
+      earlier.push(call);
     }
+    return earlier;
   }
 
-  #yieldTurn(): void {
-    if (this.#queue.turn === this) this.#queue.turn = undefined;
-    this.#giveTurn();
+  /** Whether a write that has begun is waiting for the caller's code, or may come to. */
+  get isBehindStream(): boolean {
+    return [...this.#queue].some(({ writer, replaced }) => writer?.mayStall && !replaced);
   }
 
-  /** Waits for the turn, and ends a stall. Gives `false` after `milliseconds`. */
-  *takeTurn(signal: AbortSignal | undefined, milliseconds?: number): Task<boolean> {
-    this.#isStalled = false;
-    this.#giveTurn();
-    if (this.#queue.turn !== this) {
-      const woken = new Promise<void>((resolve) => {
-        this.#wake = resolve;
-      });
-      yield* settle(waitFor(woken, signal, milliseconds));
-    }
-    return this.#queue.turn === this;
-  }
-
-  /** For an update: lets later calls pass until it takes its turn again. */
-  stall(): void {
-    this.#isStalled = true;
-    this.#yieldTurn();
-  }
-
-  leave(): void {
-    this.#queue.places.delete(this);
-    if (this.updater) this.#queue.updaters.delete(this.updater);
-    if (this.#queue.places.size === 0) queues.delete(this.#path);
-    else this.#yieldTurn();
-  }
-
-  /** When a call in this queue last got on with its work, by the monotonic clock. */
+  /** When a call on this path last got on with its work, by the monotonic clock. */
   get movedAt(): number {
     return this.#queue.movedAt;
   }
@@ -129,14 +101,18 @@ export class Place implements Slot {
     this.#queue.movedAt = clock.monotonic();
   }
 
-  /** The places that were taken before this one. */
-  get earlier(): Place[] {
-    const earlier = [];
-    for (const place of this.#queue.places) {
-      if (place === this) break;
-      earlier.push(place);
-    }
-    return earlier;
+  /** Asks for the file to itself. The caller must leave that turn, whatever happens. */
+  askForAccess(): Turn {
+    return access.join([this.#path]);
+  }
+
+  leave(): void {
+    this.turn.leave();
+    this.#queue.delete(this);
+    this.#queue.updates.delete(this);
+    if (this.#queue.last === this) this.#queue.last = undefined;
+    if (this.#queue.size === 0) queues.delete(this.#path);
+    else letWritesPass(this.#path);
   }
 
   *publish(tempPath: string, rename: () => Task<void>): Task<void> {
@@ -161,11 +137,29 @@ export class Place implements Slot {
   }
 }
 
+/** The call that is last in the queue of `path`, unless a sync write has come after it. */
+export function lastCall(path: string): QueuedCall | undefined {
+  const last = queues.get(path)?.last;
+  return last?.isOvertaken ? undefined : last;
+}
+
+/** The earliest update in the queue of `path`. */
+export function firstUpdate(path: string): QueuedCall | undefined {
+  return queues.get(path)?.updates.values().next().value;
+}
+
+/** A write of bytes that is next behind a stalled update overtakes it. No callback can tell, since that one has read. */
+export function letWritesPass(path: string): void {
+  const [first, next] = queues.get(path) ?? [];
+  if (first?.isStalled && next?.writer?.likeness) next.turn.skip();
+}
+
 /** Runs a write ahead of the `earlier` calls. */
-function* overtake(earlier: readonly Place[], { write, overtakesUpdates }: Writer, slot: Slot = ALONE): Task<void> {
-  for (const place of earlier) yield* place.finishRename();
+function* pass(earlier: readonly QueuedCall[], { write }: Writer, isSave: boolean, slot: Slot = ALONE): Task<void> {
+  if (earlier.length === 0) return yield* write(slot);
+  for (const call of earlier) yield* call.finishRename();
   const land = (): void => {
-    for (const place of earlier) place.isOvertaken ||= overtakesUpdates || !place.updater;
+    for (const call of earlier) call.isOvertaken ||= !isSave || !call.updater;
   };
   yield* write({
     *publish(tempPath, rename) {
@@ -177,31 +171,50 @@ function* overtake(earlier: readonly Place[], { write, overtakesUpdates }: Write
   land();
 }
 
-function* runInTurn(place: Place, writer: Writer, signal: AbortSignal | undefined): Task<void> {
+/** Whether an async write is a save. One that cannot overtake is, if the update could be waiting for it. */
+function* isSave({ likeness }: Writer, update: QueuedCall): Task<boolean> {
+  const updater = update.updater as Updater;
+  if (updater.isBehindOwnHolder()) return true;
+  const runs = updater.inCallback ? yield* awaiters() : [];
+  return update.isStalled && (!likeness || runs.includes(updater.inCallback as Run));
+}
+
+function* runInTurn(path: string, call: QueuedCall, signal: AbortSignal | undefined): Task<void> {
+  const update = firstUpdate(path);
+  const saves = update !== undefined && (yield* isSave(call.writer as Writer, update));
+  if (saves) update.updater?.writeEarly();
+  else {
+    letWritesPass(path);
+    yield* call.turn.wait(signal);
+  }
+  call.replaced = undefined;
+  const access = call.askForAccess();
   try {
-    yield* place.takeTurn(signal);
-    const { earlier } = place;
-    yield* earlier.length > 0 ? overtake(earlier, writer, place) : writer.write(place);
-    place.noteMove();
+    yield* access.wait(signal);
+    yield* pass(call.earlier, call.writer as Writer, saves, call);
+    call.noteMove();
   } finally {
-    place.leave();
+    access.leave();
   }
 }
 
-/** Runs `write` after those called earlier on `path`. A waiting write of the same `kind` is replaced by this one. */
-export function* inOrder(path: string, kind: Kind, signal: AbortSignal | undefined, write: Write): Task<void> {
-  const queue = queues.get(path);
-  const writer: Writer = { write, kind, overtakesUpdates: !firstUpdater(path)?.mayBeWaitingForCaller() };
-  if (yield* isSync()) return yield* queue ? overtake([...queue.places], writer) : write(ALONE);
-  if (!queue) return yield* runInTurn(new Place(path, { writer }), writer, signal);
-  const last = lastPlace(path);
-  if (kind !== undefined && last?.writer?.kind === kind && last !== queue.turn) {
-    last.writer.write = write;
-    last.writer.overtakesUpdates ||= writer.overtakesUpdates;
-    return yield* settle(last.writer.done);
+/** Runs a write after those called earlier on `path`. A waiting write that is like it is replaced by it. */
+export function* inOrder(path: string, writer: Writer, signal: AbortSignal | undefined): Task<void> {
+  const updater = firstUpdate(path)?.updater;
+  const mayBeSave = updater !== undefined && (updater.inCallback !== undefined || updater.isBehindOwnHolder());
+  if (inSyncTask()) return yield* pass([...(queues.get(path) ?? [])], writer, mayBeSave);
+  const last = lastCall(path);
+  if (!mayBeSave && writer.likeness && last?.replaced && last.writer?.likeness === writer.likeness) {
+    last.writer = writer;
+    return unwrap(yield* settle(new Promise<Outcome<void>>((end) => last.replaced?.push(end))));
   }
-  writer.done = runAsync(runInTurn(new Place(path, { writer }), writer, signal));
-  yield* settle(writer.done);
+  const call = new QueuedCall(path, { writer });
+  const replaced: QueuedCall['replaced'] = [];
+  call.replaced = replaced;
+  const outcome = yield* attempt(runInTurn(path, call, signal));
+  call.leave();
+  for (const end of replaced) end(outcome);
+  unwrap(outcome);
 }
 
 /**
@@ -209,26 +222,11 @@ export function* inOrder(path: string, kind: Kind, signal: AbortSignal | undefin
  * that it cannot make, such as a stream's, lands after the update.
  */
 export function* landPendingWrites(path: string): Task<void> {
-  const places = [...(queues.get(path)?.places ?? [])];
-  for (const place of places) yield* place.finishRename();
-  for (const [index, { writer, hasPublished, isOvertaken }] of [...places.entries()].reverse()) {
+  const calls = [...(queues.get(path) ?? [])];
+  for (const call of calls) yield* call.finishRename();
+  for (const [index, { writer, hasPublished, isOvertaken }] of [...calls.entries()].reverse()) {
     if (writer && (hasPublished || isOvertaken)) return;
     // If it fails, its own caller will hear of that.
-    if (writer?.kind && (yield* attempt(overtake(places.slice(0, index + 1), writer))).ok) return;
+    if (writer?.likeness && (yield* attempt(pass(calls.slice(0, index + 1), writer, false))).ok) return;
   }
-}
-
-function lastPlace(path: string): Place | undefined {
-  const queue = queues.get(path);
-  return queue?.last && queue.places.has(queue.last) && !queue.last.isOvertaken ? queue.last : undefined;
-}
-
-/** The earliest update in the queue of `path`. */
-export function firstUpdater(path: string): Updater | undefined {
-  return queues.get(path)?.updaters.values().next().value;
-}
-
-/** The update that is last in the queue of `path`, unless a write was called after it. */
-export function lastUpdater(path: string): Updater | undefined {
-  return lastPlace(path)?.updater;
 }

@@ -2,7 +2,7 @@
 import { NO_HARD_LINKS, NO_SYMLINKS } from '../io/abilities.js';
 import { call, naming, succeeds } from '../io/call.js';
 import { removeFile, withFile, writeAll } from '../io/files.js';
-import { trySyncFolder } from '../io/folders.js';
+import { syncFolder } from '../io/folders.js';
 import { absolute, child } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
@@ -41,7 +41,7 @@ function* probe(folder: string): Task<Report> {
     const { stepNs, repeats } = yield* withFile(file, 'wx', watchClock);
     const hardLinks = yield* succeeds(NO_HARD_LINKS, call('link', file, link));
     const symlinks = yield* succeeds(NO_SYMLINKS, call('symlink', 'probe', symlink));
-    const directoryFsync = yield* trySyncFolder(folder);
+    const directoryFsync = yield* syncFolder(folder);
     const granularity = stepNs === undefined ? null : Number(stepNs) / 1e6;
     const step =
       granularity === null

@@ -1,8 +1,7 @@
 // The interface of the package write-file-atomic, version 7, on exactfs's writes.
-import { WRITE_OPTIONS, type WriteOptions } from '../atomic/options.js';
+import type { WriteOptions } from '../atomic/options.js';
 import { writeFile as writeTask } from '../atomic/write-file.js';
 import { checkFunction } from '../errors/errors.js';
-import { warnOfUnknownOptions } from '../errors/unknown-options.js';
 import type { PathLike } from '../io/paths.js';
 import { tidyOnSignals } from '../process/signals.js';
 import type { Data } from '../tasks/data.js';
@@ -35,9 +34,13 @@ function optionsOf(given: GivenOptions): Options {
 }
 
 function writing(path: PathLike, data: unknown, options: Options): Task<void> {
-  warnOfUnknownOptions('write-file-atomic', options, WRITE_OPTIONS);
   const fsync = options.fsync === false ? false : 'file';
-  return writeTask(path, coerce(data, options.encoding), { ...options, encoding: undefined, fsync });
+  return writeTask(
+    path,
+    coerce(data, options.encoding),
+    { ...options, encoding: undefined, fsync },
+    'write-file-atomic',
+  );
 }
 
 async function writeAsync(path: PathLike, data: unknown, options: GivenOptions): Promise<void> {

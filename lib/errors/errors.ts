@@ -40,12 +40,6 @@ export function checkFunction(name: string, value: unknown): void {
   if (typeof value !== 'function') throw invalidArgument(name, 'a function', value);
 }
 
-export function checkDuration(name: string, value: unknown): void {
-  if (value !== undefined && !(typeof value === 'number' && value >= 0)) {
-    throw invalidArgument(name, 'a number of milliseconds, 0 or more', value);
-  }
-}
-
 /** An error shaped like one from `node:fs`, for a refusal that the OS would have made. */
 export function osError(code: string, description: string, syscall: string, path: string): NodeJS.ErrnoException {
   return Object.assign(new Error(`${code}: ${description}, ${syscall} ${quote(path)}`), { code, syscall, path });
@@ -58,6 +52,10 @@ export function reword<E extends Error>(error: E, message: string): E {
   error.message = message;
   error.stack = stack?.replace(before, () => message);
   return error;
+}
+
+export function isCommitted(error: unknown): boolean {
+  return (error as ExactFsError | null | undefined)?.committed === true;
 }
 
 /** Says on an error that it came after the commit point: the change is in place, and must not be made again. */

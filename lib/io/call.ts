@@ -1,6 +1,6 @@
 // System calls as steps of a task, and the errors that they raise.
 
-import { hasCode, messageOf, quote, reword } from '../errors/errors.js';
+import { hasCode, quote, reword } from '../errors/errors.js';
 import { sleep } from '../tasks/concurrent.js';
 import { type AsyncStep, inSyncTask, type Task } from '../tasks/task.js';
 import { SANDBOXED } from './abilities.js';
@@ -98,14 +98,6 @@ export function* orByPath(
 
 /** Nothing is at the path: it is missing, or one of its folders is a file. */
 export const ABSENT: readonly string[] = ['ENOENT', 'ENOTDIR'];
-
-/** One caller's copy of the error of a call that several shared, so that each can name its own path. */
-export function ownCopy(error: unknown): unknown {
-  if (!unnamed.has(error as object)) return error;
-  const copy = Object.assign(new Error(messageOf(error)), error);
-  unnamed.add(copy);
-  return copy;
-}
 
 /** Makes the errors of `task`'s own system calls name `path`, not a temp file or a bare descriptor. */
 export function* naming<T>(path: string, task: Task<T>): Task<T> {

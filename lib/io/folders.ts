@@ -3,9 +3,9 @@
 import { dirname } from 'node:path';
 import { hasCode, invalidArgument } from '../errors/errors.js';
 import { mapTasks } from '../tasks/concurrent.js';
-import { immediately, inSyncTask, runAsync, runSync, settle, type Task, withCleanUp } from '../tasks/task.js';
+import { immediately, runSync, type Task, withCleanUp } from '../tasks/task.js';
 import { NO_FOLDER_SYNC, UNSUPPORTED } from './abilities.js';
-import { call, ownCopy, succeeds, tolerate } from './call.js';
+import { call, succeeds, tolerate } from './call.js';
 import { close, open, READ, withFile } from './files.js';
 import { host } from './system.js';
 
@@ -18,36 +18,13 @@ export function checkFsync(mode: unknown): FsyncMode {
   throw invalidArgument('fsync', "true, false or 'file'", mode);
 }
 
-/** Syncs a folder's entries now. Gives `false` where that cannot be done. */
-export function* trySyncFolder(folder: string): Task<boolean> {
+/** Makes the entries that `folder` has now durable. Gives `false` where that cannot be done. */
+export function* syncFolder(folder: string): Task<boolean> {
   if (host.platform === 'win32') return false;
   const fd = yield* tolerate(NO_FOLDER_SYNC, open(folder, 'r'));
   if (fd === undefined) return false;
   // Closing a folder waits for no disk, so it is not worth a trip to the thread pool.
   return yield* withCleanUp(succeeds(NO_FOLDER_SYNC, call('fsync', fd)), () => immediately(() => runSync(close(fd))));
-}
-
-const syncs = new Map<string, { running: Promise<unknown>; next?: Promise<unknown> }>();
-
-function startSync(folder: string): Promise<unknown> {
-  const running = runAsync(trySyncFolder(folder)).finally(() => {
-    if (!syncs.get(folder)?.next) syncs.delete(folder);
-  });
-  syncs.set(folder, { running });
-  return running;
-}
-
-/** Makes the entries that `folder` has now durable. A running sync may have missed them, so callers share the next. */
-export function* syncFolder(folder: string): Task<void> {
-  if (inSyncTask()) return void (yield* trySyncFolder(folder));
-  const shared = syncs.get(folder);
-  const start = (): Promise<unknown> => startSync(folder);
-  if (shared) shared.next ??= shared.running.then(start, start);
-  try {
-    yield* settle(shared?.next ?? start());
-  } catch (error) {
-    throw ownCopy(error);
-  }
 }
 
 /** Makes `folder` and its missing parents. Gives those that it made, outermost first. */

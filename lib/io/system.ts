@@ -36,6 +36,15 @@ function raw(path: RawPath): RawPath {
   return typeof path === 'string' && hasEscapedBytes(path) && process.platform !== 'win32' ? encodeName(path) : path;
 }
 
+/** A function of `node:fs` and its `Sync` twin, given our arguments and then `fixed`. */
+function passedOn<A extends unknown[], R = void>(name: keyof typeof fs, ...fixed: unknown[]): SystemCall<A, R> {
+  const [functions, twin] = [fs as unknown as Record<string, CallableFunction>, `${name}Sync`];
+  return define(
+    (...args: A) => (functions[twin] as CallableFunction)(...(args as RawPath[]).map(raw), ...fixed),
+    (done, ...args) => (functions[name] as CallableFunction)(...(args as RawPath[]).map(raw), ...fixed, done),
+  );
+}
+
 /** A call that gives names as strings, and is made again for their bytes in the rare case that decoding lost some. */
 function lossless<Text, Bytes>(
   asText: SystemCall<[RawPath], Text>,
@@ -100,14 +109,7 @@ async function list(path: RawPath, most: number): Promise<string[]> {
   return names;
 }
 
-const readdirBytes = define(
-  (path: RawPath) => fs.readdirSync(raw(path), 'buffer'),
-  (done, path) => fs.readdir(raw(path), 'buffer', done),
-);
-const readlinkBytes = define(
-  (path: RawPath) => fs.readlinkSync(raw(path), 'buffer'),
-  (done, path) => fs.readlink(raw(path), 'buffer', done),
-);
+const readlinkBytes = passedOn<[path: RawPath], Buffer>('readlink', 'buffer');
 
 /** The `…Exact` stats have nanoseconds; the others are cheaper. A stat of a missing path gives `undefined`. */
 export const calls = {
@@ -119,10 +121,7 @@ export const calls = {
     (path: RawPath) => fs.lstatSync(raw(path), QUIET),
     (done, path) => fs.lstat(raw(path), orMissing(done)),
   ),
-  fstat: define(
-    (fd: number) => fs.fstatSync(fd),
-    (done, fd) => fs.fstat(fd, done),
-  ),
+  fstat: passedOn<[fd: number], fs.Stats>('fstat'),
   statExact: define(
     (path: RawPath) => fs.statSync(raw(path), QUIET_EXACT),
     (done, path) => fs.stat(raw(path), EXACT, orMissing(done)),
@@ -131,18 +130,9 @@ export const calls = {
     (path: RawPath) => fs.lstatSync(raw(path), QUIET_EXACT),
     (done, path) => fs.lstat(raw(path), EXACT, orMissing(done)),
   ),
-  fstatExact: define(
-    (fd: number) => fs.fstatSync(fd, EXACT),
-    (done, fd) => fs.fstat(fd, EXACT, done),
-  ),
-  open: define(
-    (path: RawPath, how: string | number, mode: number) => fs.openSync(raw(path), how, mode),
-    (done, path, how, mode) => fs.open(raw(path), how, mode, done),
-  ),
-  close: define(
-    (fd: number) => fs.closeSync(fd),
-    (done, fd) => fs.close(fd, done),
-  ),
+  fstatExact: passedOn<[fd: number], fs.BigIntStats>('fstat', EXACT),
+  open: passedOn<[path: RawPath, how: string | number, mode: number], number>('open'),
+  close: passedOn<[fd: number]>('close'),
   read: define(
     (fd: number, into: Uint8Array, position: number | null) => fs.readSync(fd, into, 0, into.length, position),
     (done, fd, into, position) => fs.read(fd, into, 0, into.length, position, done),
@@ -151,92 +141,35 @@ export const calls = {
     (fd: number, bytes: Uint8Array, position: number | null) => fs.writeSync(fd, bytes, 0, bytes.length, position),
     (done, fd, bytes, position) => fs.write(fd, bytes, 0, bytes.length, position, done),
   ),
-  fsync: define(
-    (fd: number) => fs.fsyncSync(fd),
-    (done, fd) => fs.fsync(fd, done),
-  ),
-  fdatasync: define(
-    (fd: number) => fs.fdatasyncSync(fd),
-    (done, fd) => fs.fdatasync(fd, done),
-  ),
-  ftruncate: define(
-    (fd: number, size: number) => fs.ftruncateSync(fd, size),
-    (done, fd, size) => fs.ftruncate(fd, size, done),
-  ),
-  fchmod: define(
-    (fd: number, mode: number) => fs.fchmodSync(fd, mode),
-    (done, fd, mode) => fs.fchmod(fd, mode, done),
-  ),
-  fchown: define(
-    (fd: number, uid: number, gid: number) => fs.fchownSync(fd, uid, gid),
-    (done, fd, uid, gid) => fs.fchown(fd, uid, gid, done),
-  ),
+  fsync: passedOn<[fd: number]>('fsync'),
+  fdatasync: passedOn<[fd: number]>('fdatasync'),
+  ftruncate: passedOn<[fd: number, size: number]>('ftruncate'),
+  fchmod: passedOn<[fd: number, mode: number]>('fchmod'),
+  fchown: passedOn<[fd: number, uid: number, gid: number]>('fchown'),
   /** Times are seconds. Node 20 passes them on with microsecond precision. */
-  futimes: define(
-    (fd: number, atime: number, mtime: number) => fs.futimesSync(fd, atime, mtime),
-    (done, fd, atime, mtime) => fs.futimes(fd, atime, mtime, done),
-  ),
-  utimes: define(
-    (path: RawPath, atime: number, mtime: number) => fs.utimesSync(raw(path), atime, mtime),
-    (done, path, atime, mtime) => fs.utimes(raw(path), atime, mtime, done),
-  ),
-  chmod: define(
-    (path: RawPath, mode: number) => fs.chmodSync(raw(path), mode),
-    (done, path, mode) => fs.chmod(raw(path), mode, done),
-  ),
-  lchown: define(
-    (path: RawPath, uid: number, gid: number) => fs.lchownSync(raw(path), uid, gid),
-    (done, path, uid, gid) => fs.lchown(raw(path), uid, gid, done),
-  ),
+  futimes: passedOn<[fd: number, atime: number, mtime: number]>('futimes'),
+  utimes: passedOn<[path: RawPath, atime: number, mtime: number]>('utimes'),
+  chmod: passedOn<[path: RawPath, mode: number]>('chmod'),
+  lchown: passedOn<[path: RawPath, uid: number, gid: number]>('lchown'),
   /** A mocked `fs` may not have it. */
   statfs: define(
     (path: RawPath): fs.StatsFs | undefined => fs.statfsSync?.(raw(path)),
     (done, path) => (fs.statfs ? fs.statfs(raw(path), done) : void Promise.resolve().then(() => done(null))),
   ),
-  rename: define(
-    (from: RawPath, to: RawPath) => fs.renameSync(raw(from), raw(to)),
-    (done, from, to) => fs.rename(raw(from), raw(to), done),
-  ),
-  link: define(
-    (from: RawPath, to: RawPath) => fs.linkSync(raw(from), raw(to)),
-    (done, from, to) => fs.link(raw(from), raw(to), done),
-  ),
-  symlink: define(
-    (text: string, path: RawPath) => fs.symlinkSync(raw(text), raw(path)),
-    (done, text, path) => fs.symlink(raw(text), raw(path), done),
-  ),
-  unlink: define(
-    (path: RawPath) => fs.unlinkSync(raw(path)),
-    (done, path) => fs.unlink(raw(path), done),
-  ),
-  mkdir: define(
-    (path: RawPath, mode?: number) => fs.mkdirSync(raw(path), mode),
-    (done, path, mode?) => fs.mkdir(raw(path), mode, done),
-  ),
-  rmdir: define(
-    (path: RawPath) => fs.rmdirSync(raw(path)),
-    (done, path) => fs.rmdir(raw(path), done),
-  ),
+  rename: passedOn<[from: RawPath, to: RawPath]>('rename'),
+  link: passedOn<[from: RawPath, to: RawPath]>('link'),
+  symlink: passedOn<[text: string, path: RawPath]>('symlink'),
+  unlink: passedOn<[path: RawPath]>('unlink'),
+  mkdir: passedOn<[path: RawPath, mode?: number], unknown>('mkdir'),
+  rmdir: passedOn<[path: RawPath]>('rmdir'),
   readdir: lossless(
-    define(
-      (path: RawPath) => fs.readdirSync(raw(path)),
-      (done, path) => fs.readdir(raw(path), done),
-    ),
+    passedOn<[path: RawPath], string[]>('readdir'),
     (names) => names.some(mayBeLossy),
-    readdirBytes,
+    passedOn<[path: RawPath], Buffer[]>('readdir', 'buffer'),
     (names) => names.map(decodeName),
   ),
-  readdirBytes,
   readdirUpTo: define(listSync, (done, path, most) => void list(path, most).then((names) => done(null, names), done)),
-  readlink: lossless(
-    define(
-      (path: RawPath) => fs.readlinkSync(raw(path)),
-      (done, path) => fs.readlink(raw(path), done),
-    ),
-    mayBeLossy,
-    readlinkBytes,
-    decodeName,
-  ),
+  readlink: lossless(passedOn<[path: RawPath], string>('readlink'), mayBeLossy, readlinkBytes, decodeName),
   readlinkBytes,
   realpath,
 };

@@ -79,9 +79,8 @@ export class HeldLock implements Lock {
   static *acquire(
     given: PathLike,
     options: LockOptions = {},
-    how?: Partial<Pick<Wait, 'purpose' | 'began' | 'onOwnHolder'>>,
+    how?: Partial<Pick<Wait, 'purpose' | 'began'>>,
   ): Task<HeldLock> {
-    checkLockOptions(options);
     const shown = toPath(given);
     const path = absolute(shown);
     const { timeout, signal, staleAfter = DEFAULT_STALE_AFTER } = options;

@@ -1,13 +1,10 @@
 // Following a name as the kernel would, through a tree that need not be the one on disk.
 import { isAbsolute, parse, resolve, sep } from 'node:path';
 import { osError, quote } from '../errors/errors.js';
-import { isInside, realPath } from '../io/paths.js';
+import { isInside, MOST_LINKS, realPath } from '../io/paths.js';
 import type { Task } from '../tasks/task.js';
 import { checkName, outsideRoot, wantsFolder } from './inside.js';
 import { nameOf } from './names.js';
-
-/** What Linux allows. */
-const MOST_LINKS = 40;
 
 export type Kind = 'file' | 'folder' | 'symlink' | 'other';
 

@@ -1,16 +1,15 @@
 // Signs that the kernel keeps up for a process and takes down when it dies, for those who cannot see its pid.
 //
 // A listening Unix socket accepts connections, or queues them, even while its owner's event loop is blocked.
-import type { Server } from 'node:net';
 import { basename, dirname } from 'node:path';
 import type { Worker } from 'node:worker_threads';
 import { call } from '../io/call.js';
 import { removeFile, withFile } from '../io/files.js';
+import { startThread } from '../io/threads/worker.js';
 import { perProcess, timers } from '../tasks/runtime.js';
 import { attempt, immediately, perform, runSync, type Task } from '../tasks/task.js';
-
-/** `undefined` if it cannot be told. */
-type IsAlive = boolean | undefined;
+import { ANSWERS, type IsAlive, knockAt, listenAt } from './sockets.js';
+import helperSource from './sockets.worker.js?source';
 
 /** Past so many listeners, a new socket is a hard link to an old one, and takes no descriptor. */
 const MOST_LISTENERS = 16;
@@ -18,50 +17,22 @@ const MOST_LISTENERS = 16;
 const MOST_UNFREED = 5000;
 const HELPER_TIMEOUT = 5000;
 
-/** Answers, which also serve as exit codes: Node uses none of them itself. */
-const ALIVE = 21;
-const DEAD = 22;
-const UNKNOWN = 23;
-
-/** A thread that does for sync callers what takes an event loop. It is text, so that bundlers leave it whole. */
-const HELPER = `
-  const net = process.getBuiltinModule('node:net');
-  const servers = new Map();
-  process.getBuiltinModule('node:worker_threads').parentPort.on('message', ([verb, path, reply]) => {
-    const answer = (code) => { Atomics.store(reply, 0, code); Atomics.notify(reply, 0); };
-    if (verb === 'connect') {
-      const socket = net.connect({ path }, () => { answer(${ALIVE}); socket.destroy(); });
-      socket.on('error', ({ code }) => answer({ EAGAIN: ${ALIVE}, ECONNREFUSED: ${DEAD} }[code] ?? ${UNKNOWN}));
-    } else if (verb === 'listen') {
-      const server = net.createServer((socket) => socket.destroy()).on('error', () => {});
-      if (server.listen({ path, exclusive: true, writableAll: true }).listening) servers.set(path, server);
-      answer(server.listening ? ${ALIVE} : ${UNKNOWN});
-    } else {
-      servers.get(path)?.close();
-      servers.delete(path);
-    }
-  });`;
-
-interface Listener {
+interface OwnSocket {
   readonly names: Set<string>;
   close(): void;
 }
 
-interface State {
-  readonly listeners: Set<Listener>;
+interface OwnSockets {
+  readonly listeners: Set<OwnSocket>;
   unfreed: number;
   helper?: { readonly worker: Worker; readonly idle: NodeJS.Timeout };
 }
 
-const state = perProcess((): State => ({ listeners: new Set(), unfreed: 0 }));
+const state = perProcess((): OwnSockets => ({ listeners: new Set(), unfreed: 0 }));
 
-function startHelper(): NonNullable<State['helper']> {
-  const worker = new (process.getBuiltinModule('node:worker_threads').Worker)(HELPER, {
-    eval: true,
-    execArgv: [],
-    env: {},
-  });
-  worker.on('error', () => {}).unref();
+function startHelper(): OwnSockets['helper'] {
+  const worker = startThread(helperSource, () => {});
+  if (!worker) return undefined;
   const idle = timers.setTimeout(() => {
     if (state().listeners.size > 0) return void idle.refresh();
     state().helper = undefined;
@@ -77,8 +48,8 @@ function isHelperUnsafe(): boolean {
 
 /** Slower than the helper. The child gets the folder as its working one, since our descriptors are not its own. */
 function connectInChild(path: string): IsAlive {
-  const source = `require('net').connect({ path: process.argv[1] }, () => process.exit(${ALIVE}))
-    .on('error', ({ code }) => process.exit({ EAGAIN: ${ALIVE}, ECONNREFUSED: ${DEAD} }[code]))`;
+  const source = `require('net').connect({ path: process.argv[1] }, () => process.exit(${ANSWERS.alive}))
+    .on('error', ({ code }) => process.exit({ EAGAIN: ${ANSWERS.alive}, ECONNREFUSED: ${ANSWERS.dead} }[code]))`;
   const { status } = process
     .getBuiltinModule('node:child_process')
     .spawnSync(process.execPath, ['-e', source, '--', basename(path)], {
@@ -86,16 +57,17 @@ function connectInChild(path: string): IsAlive {
       env: {},
       timeout: HELPER_TIMEOUT,
     });
-  return status === ALIVE || (status === DEAD ? false : undefined);
+  return status === ANSWERS.alive || (status === ANSWERS.dead ? false : undefined);
 }
 
 function askHelper(verb: 'connect' | 'listen', path: string): IsAlive {
   if (isHelperUnsafe()) return verb === 'connect' ? connectInChild(path) : undefined;
   state().helper ??= startHelper();
+  if (!state().helper) return undefined;
   const reply = new Int32Array(new SharedArrayBuffer(4));
   state().helper?.worker.postMessage([verb, path, reply]);
   Atomics.wait(reply, 0, 0, HELPER_TIMEOUT);
-  return reply[0] === ALIVE || (reply[0] === DEAD ? false : undefined);
+  return reply[0] === ANSWERS.alive || (reply[0] === ANSWERS.dead ? false : undefined);
 }
 
 /** A socket's path may have only 108 bytes. By this way, too, Node cannot remove the name when a worker is terminated. */
@@ -108,16 +80,15 @@ function listen(path: string): (() => void) | undefined {
   if (here.unfreed >= MOST_UNFREED) {
     return askHelper('listen', path) ? () => here.helper?.worker.postMessage(['close', path]) : undefined;
   }
-  const server: Server = process.getBuiltinModule('node:net').createServer((socket) => socket.destroy());
-  server.on('error', () => {}).unref();
-  if (!server.listen({ path, exclusive: true, writableAll: true }).listening) return undefined;
+  const server = listenAt(path);
+  if (!server) return undefined;
   return () => {
     here.unfreed++;
     server.close(() => here.unfreed--);
   };
 }
 
-function* listenerAt(path: string): Task<Listener | undefined> {
+function* listenerAt(path: string): Task<OwnSocket | undefined> {
   const { listeners } = state();
   for (const listener of listeners.size < MOST_LISTENERS ? [] : listeners) {
     const [name] = listener.names;
@@ -145,16 +116,7 @@ export function openSocket(path: string): (() => void) | undefined {
 function connect(path: string): Task<IsAlive> {
   return perform<IsAlive>({
     sync: () => askHelper('connect', path),
-    async(done) {
-      const socket = process.getBuiltinModule('node:net').connect({ path }, () => {
-        socket.destroy();
-        done(null, true);
-      });
-      // EAGAIN: its queue is full.
-      socket.once('error', ({ code }: NodeJS.ErrnoException) =>
-        done(null, code === 'EAGAIN' || (code === 'ECONNREFUSED' ? false : undefined)),
-      );
-    },
+    async: (done) => knockAt(path, (isAlive) => done(null, isAlive)),
   });
 }
 

@@ -7,7 +7,7 @@ import { inSyncTask, perform, runAsync, settle, type Task } from './task.js';
 /** Enough to keep Node's thread pool busy, and few enough for a descriptor limit of 128. */
 const WIDTH = 16;
 
-interface Batch<I, R> {
+interface Mapping<I, R> {
   readonly items: readonly I[];
   readonly work: (item: I, index: number) => Task<R>;
   readonly results: R[];
@@ -15,13 +15,13 @@ interface Batch<I, R> {
   failure: { readonly error: unknown } | undefined;
 }
 
-function* workThrough<I, R>(batch: Batch<I, R>): Task<void> {
-  while (batch.next < batch.items.length && !batch.failure) {
-    const index = batch.next++;
+function* workThrough<I, R>(mapping: Mapping<I, R>): Task<void> {
+  while (mapping.next < mapping.items.length && !mapping.failure) {
+    const index = mapping.next++;
     try {
-      batch.results[index] = yield* batch.work(batch.items[index] as I, index);
+      mapping.results[index] = yield* mapping.work(mapping.items[index] as I, index);
     } catch (error) {
-      batch.failure ??= { error };
+      mapping.failure ??= { error };
     }
   }
 }
@@ -32,16 +32,16 @@ export function* mapTasks<I, R>(
   work: (item: I, index: number) => Task<R>,
   width: number = WIDTH,
 ): Task<R[]> {
-  const batch: Batch<I, R> = { items, work, results: new Array<R>(items.length), next: 0, failure: undefined };
+  const mapping: Mapping<I, R> = { items, work, results: new Array<R>(items.length), next: 0, failure: undefined };
   const count = inSyncTask() ? 1 : Math.min(width, items.length);
-  if (count <= 1) yield* workThrough(batch);
+  if (count <= 1) yield* workThrough(mapping);
   else {
     const workers: Promise<void>[] = [];
-    while (workers.length < count) workers.push(runAsync(workThrough(batch)));
+    while (workers.length < count) workers.push(runAsync(workThrough(mapping)));
     yield* settle(Promise.all(workers));
   }
-  if (batch.failure) throw batch.failure.error;
-  return batch.results;
+  if (mapping.failure) throw mapping.failure.error;
+  return mapping.results;
 }
 
 /** Runs independent tasks side by side. */

@@ -9,6 +9,7 @@ export class Turn {
   readonly #behind: Turn[] = [];
   readonly #forget: () => void;
   #hasLeft = false;
+  #hasSkipped = false;
   #come: Promise<void> | undefined;
   #wake: (() => void) | undefined;
 
@@ -20,12 +21,18 @@ export class Turn {
 
   /** Waits for the calls ahead to leave. Gives `false` after `milliseconds`, and throws if `signal` aborts first. */
   *wait(signal?: AbortSignal, milliseconds?: number): Task<boolean> {
-    if (this.#ahead === 0) return true;
+    if (this.#ahead === 0 || this.#hasSkipped) return true;
     this.#come ??= new Promise((resolve) => {
       this.#wake = resolve;
     });
     yield* settle(waitFor(this.#come, signal, milliseconds));
-    return this.#ahead === 0;
+    return this.#ahead === 0 || this.#hasSkipped;
+  }
+
+  /** Lets it go without waiting any longer. Later calls still wait for it, and for those that it has passed. */
+  skip(): void {
+    this.#hasSkipped = true;
+    this.#wake?.();
   }
 
   /** Ends the turn, or gives up the wait for it. Later calls still wait for those that this one was waiting for. */

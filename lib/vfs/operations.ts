@@ -1,10 +1,11 @@
 // What each operation of a Vfs does.
+import type { BigIntStats } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { AtomicTempFile } from '../atomic/atomic-temp-file.js';
 import { modeOf } from '../atomic/attributes.js';
 import { type WriteSettings, writeSettings } from '../atomic/options.js';
 import { replaceFile } from '../atomic/write-file.js';
-import { invalidArgument, osError } from '../errors/errors.js';
+import { invalidArgument, isCommitted, osError } from '../errors/errors.js';
 import { ABSENT, call, naming, succeeds, tolerate } from '../io/call.js';
 import { checkRegular, close, open, READ, readFile } from '../io/files.js';
 import { makeFolders, syncFolder } from '../io/folders.js';
@@ -15,27 +16,27 @@ import { CacheStat } from '../stat/cache-stat.js';
 import { addTombstone, tombstoneOf } from '../stat/tombstones.js';
 import { mapTasks, throttled } from '../tasks/concurrent.js';
 import { type Data, toContent } from '../tasks/data.js';
-import { attempt, type Task, withCleanUp } from '../tasks/task.js';
+import { afterCommit, attempt, type Task, withCleanUp } from '../tasks/task.js';
 import { contentOf, isSameFile } from './stage.js';
 import { checkSize, VfsFile } from './vfs-file.js';
 
 /** A place, with the name by which the caller asked for it. */
-interface Located extends Confined {
+interface NamedPlace extends Confined {
   readonly given: string;
 }
 
-function* locate(root: string, name: Name, follow = true): Task<Located> {
+function* locate(root: string, name: Name, follow = true): Task<NamedPlace> {
   const given = nameText(name);
   return { ...(yield* naming(given, confine(root, given, follow))), given };
 }
 
 /** Whether the name asks for a folder, and something else is there. */
-function isMisnamed({ given, stats }: Located): boolean {
+function isMisnamed({ given, stats }: NamedPlace): boolean {
   return stats !== undefined && !stats.isDirectory() && wantsFolder(given);
 }
 
 /** A file that must be there. */
-function* locateFile(root: string, name: Name): Task<Located> {
+function* locateFile(root: string, name: Name): Task<NamedPlace> {
   const place = yield* locate(root, name);
   if (!place.stats) throw osError('ENOENT', 'no such file or directory', 'open', place.given);
   if (isMisnamed(place)) throw notAFolder(place.given);
@@ -44,7 +45,7 @@ function* locateFile(root: string, name: Name): Task<Located> {
 }
 
 /** A file that is made if it is not there. To `'wx'`, a symlink is something that is there, wherever it leads. */
-function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<Located> {
+function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<NamedPlace> {
   const place = yield* locate(root, name, flag !== 'wx');
   if (wantsFolder(place.given)) throw osError('EISDIR', 'only a folder can have this name', 'open', place.given);
   if (place.stats && flag !== 'wx') checkRegular(place.given, place.stats);
@@ -52,7 +53,7 @@ function* locateOutput(root: string, name: Name, { flag }: WriteSettings): Task<
 }
 
 /** An entry to move or remove. A symlink stands for itself. */
-function* locateEntry(root: string, name: Name, syscall: string): Task<Located> {
+function* locateEntry(root: string, name: Name, syscall: string): Task<NamedPlace> {
   const place = yield* locate(root, name, false);
   if (place.name === '') throw invalidArgument(`the path to ${syscall}`, 'inside the root', place.given);
   if (isMisnamed(place)) throw notAFolder(place.given, syscall);
@@ -97,21 +98,25 @@ export function* openAtomic(root: string, name: Name, settings: WriteSettings): 
   return yield* AtomicTempFile.opening((yield* locateOutput(root, name, settings)).path, settings);
 }
 
+/** The other name of a hard link may be a backup, or a clone's copy: it must keep the bytes that it has. */
+function* unshare(path: string, name: string, settings: WriteSettings): Task<BigIntStats | undefined> {
+  const { checkAmbig, fsync, xattrs } = settings;
+  try {
+    yield* replaceFile(path, name, contentOf(path), writeSettings({ checkAmbig, fsync, xattrs }));
+  } catch (error) {
+    // The copy is not the change that the caller asked for.
+    if (isCommitted(error)) Reflect.deleteProperty(error as object, 'committed');
+    throw error;
+  }
+  return yield* naming(name, call('lstatExact', path));
+}
+
 export function* openInPlace(root: string, asked: Name, how: 'r' | 'r+' | 'a', settings: WriteSettings): Task<VfsFile> {
   if (!['r', 'r+', 'a'].includes(how)) throw invalidArgument('the way to open', "'r', 'r+', 'a' or 'w'", how);
   const place = yield* how === 'a' ? locateOutput(root, asked, settings) : locateFile(root, asked);
   const { path, given: name } = place;
   let { stats } = place;
-  if (how !== 'r' && stats && stats.nlink > 1n) {
-    // The other name may be a backup, or a clone's copy: it must keep the bytes that it has.
-    yield* replaceFile(
-      path,
-      name,
-      contentOf(path),
-      writeSettings({ checkAmbig: settings.checkAmbig, fsync: settings.fsync, xattrs: settings.xattrs }),
-    );
-    stats = yield* naming(name, call('lstatExact', path));
-  }
+  if (how !== 'r' && stats && stats.nlink > 1n) stats = yield* unshare(path, name, settings);
   if (!stats) yield* naming(name, makeFolders(dirname(path), settings.fsync));
   const fd = yield* naming(name, open(path, { r: READ, 'r+': 'r+', a: 'a+' }[how]));
   const made = stats ? undefined : yield* attempt(syncFolders(name, settings, place));
@@ -141,7 +146,7 @@ export function* remove(root: string, asked: Name, settings: WriteSettings): Tas
   if (!place.stats) return;
   yield* naming(name, succeeds(ABSENT, call(place.stats.isDirectory() ? 'rmdir' : 'unlink', place.path)));
   if (settings.checkAmbig) addTombstone(place.path, place.stats);
-  yield* syncFolders(name, settings, place);
+  yield* afterCommit(syncFolders(name, settings, place));
 }
 
 /** Whether two paths to one file are two entries. On a disk that folds case they may be two spellings of one. */
@@ -168,10 +173,19 @@ export function* rename(root: string, fromName: Name, toName: Name, settings: Wr
     if (mtime !== undefined) yield* naming(from, setMtime(source.path, mtime, stats.atimeNs));
   }
   yield* naming(to, call('rename', source.path, target.path));
+  yield* afterCommit(finishRename(source, target, stats, settings));
+}
+
+function* finishRename(
+  source: NamedPlace,
+  target: NamedPlace,
+  stats: BigIntStats,
+  settings: WriteSettings,
+): Task<void> {
   // Between two links to one file, a rename succeeds and does nothing.
-  if (isSameFile(stats, target.stats) && (yield* naming(from, areTwoEntries(source.path, target.path)))) {
-    yield* naming(from, succeeds(ABSENT, call('unlink', source.path)));
+  if (isSameFile(stats, target.stats) && (yield* naming(source.given, areTwoEntries(source.path, target.path)))) {
+    yield* naming(source.given, succeeds(ABSENT, call('unlink', source.path)));
   }
   if (settings.checkAmbig) addTombstone(source.path, stats);
-  yield* syncFolders(to, settings, source, target);
+  yield* syncFolders(target.given, settings, source, target);
 }

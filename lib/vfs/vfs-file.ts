@@ -5,7 +5,7 @@ import { close, readInto, writeAll } from '../io/files.js';
 import { advancedMtime, type Times } from '../stat/ambiguity.js';
 import { consuming, type Data, deferErrors, pump, type SyncData, toContent } from '../tasks/data.js';
 import { Sequence } from '../tasks/keyed-queue.js';
-import { type Task, withCleanUp } from '../tasks/task.js';
+import { afterCommit, type Task, withCleanUp } from '../tasks/task.js';
 import { finishFile } from './stage.js';
 
 export function checkSize(name: string, size: number): void {
@@ -116,11 +116,9 @@ export class VfsFile implements AsyncDisposable, Disposable {
     this.#fd = undefined;
     const { old, fsync, path } = this.#settings;
     const mtime = old && ((fresh: BigIntStats) => advancedMtime(fresh, old));
-    const finish = this.#changed ? { attributes: {}, mtime, fsync, path } : { attributes: {}, fsync: false };
-    yield* naming(
-      this.#name,
-      withCleanUp(finishFile(fd, finish), () => close(fd)),
-    );
+    if (!this.#changed) return yield* naming(this.#name, close(fd));
+    const finishing = withCleanUp(finishFile(fd, { attributes: {}, mtime, fsync, path }), () => close(fd));
+    yield* afterCommit(naming(this.#name, finishing));
   }
 
   *#reading(position: number, length: number): Task<Buffer> {

@@ -1,14 +1,15 @@
-import { normalize } from 'node:path';
 import type { AtomicTempFile } from '../atomic/atomic-temp-file.js';
-import { type WriteOptions, type WriteSettings, writeSettings } from '../atomic/options.js';
-import { type OptionNames, warnOfUnknownOptions } from '../errors/unknown-options.js';
+import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from '../atomic/options.js';
+import { checkOptions, type OptionRules, oneOf } from '../errors/options.js';
 import type { FsyncMode } from '../io/folders.js';
+import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
+import { flags } from '../io/system.js';
+import type { Name } from '../paths/inside.js';
 import type { CacheStat } from '../stat/cache-stat.js';
-import { consuming, type Data, deferErrors, type SyncData } from '../tasks/data.js';
-import { KeyedQueue } from '../tasks/keyed-queue.js';
-import { isBytes } from '../tasks/runtime.js';
+import { consuming, type Data, type SyncData } from '../tasks/data.js';
 import { runSync, type Task } from '../tasks/task.js';
+import { CallOrder } from './call-order.js';
 import * as tasks from './operations.js';
 import type { VfsFile } from './vfs-file.js';
 
@@ -44,23 +45,13 @@ export interface VfsReplaceOptions extends VfsWriteOptions, VfsCopyOptions {
   mode?: number;
 }
 
-const CHANGE_OPTIONS: OptionNames<VfsOptions> = { checkAmbig: true, fsync: true, xattrs: true, inPlace: true };
-const COPY_OPTIONS: OptionNames<VfsCopyOptions> = { ...CHANGE_OPTIONS, flag: true };
-const WRITE_OPTIONS: OptionNames<VfsWriteOptions> = { ...CHANGE_OPTIONS, encoding: true };
-const REPLACE_OPTIONS: OptionNames<VfsReplaceOptions> = { ...WRITE_OPTIONS, ...COPY_OPTIONS, mode: true };
-
-/** Calls wait for earlier ones whose names may be other spellings of theirs. Where they are not, that costs little. */
-function orderKeys(...names: unknown[]): string[] {
-  const keys = names.map((name) =>
-    normalize(isBytes(name) ? Buffer.from(name).toString() : typeof name === 'string' ? name : ''),
-  );
-  return keys.map((key) =>
-    key
-      .replace(/[\\/]$/, '')
-      .normalize()
-      .toUpperCase(),
-  );
-}
+const { fsync, inPlace } = WRITE_OPTIONS;
+const CHANGE_RULES: OptionRules<VfsOptions> = { checkAmbig: true, fsync, xattrs: true, inPlace };
+const IN_PLACE_RULES: OptionRules<VfsWriteOptions> = { ...CHANGE_RULES, encoding: true };
+const REPLACE_RULES: OptionRules<VfsReplaceOptions> = { ...IN_PLACE_RULES, flag: true, mode: true };
+/** `fs.appendFile` and `fs.cp` take these two. Only the values that ask for what we do anyway are let through. */
+const APPEND_RULES = { ...IN_PLACE_RULES, flag: oneOf('a', 'a+', 'as', 'as+', null) };
+const COPY_RULES = { ...CHANGE_RULES, flag: true, force: oneOf(true, null) } as const;
 
 /**
  * File operations confined to a root: a path that leaves it, by `..`, as an absolute path or through a symlink, is
@@ -69,59 +60,57 @@ function orderKeys(...names: unknown[]): string[] {
 export class Vfs {
   /** The root, as an absolute path. */
   readonly root: string;
-  readonly #defaults: WriteSettings;
-  readonly #queue = new KeyedQueue();
+  readonly #defaults: VfsOptions;
+  readonly #order = new CallOrder();
 
   constructor(root: PathLike, options: VfsOptions = {}) {
-    warnOfUnknownOptions('Vfs', options, CHANGE_OPTIONS);
+    const { checkAmbig, fsync, xattrs, inPlace } = checkOptions('Vfs', options, CHANGE_RULES);
     this.root = absolute(toPath(root, 'root'));
-    const { checkAmbig, fsync, xattrs, inPlace } = options;
     this.#defaults = writeSettings({ checkAmbig, fsync, xattrs, inPlace });
   }
 
+  /** The file's text, or `undefined` if there is none. */
+  read(name: string | Buffer, options: BufferEncoding | ReadTextOptions): Promise<string | undefined>;
   /** The file's bytes, or `undefined` if there is none. */
-  read(name: string | Buffer): Promise<Buffer | undefined> {
-    return this.#queue.run(orderKeys(name), tasks.read(this.root, name));
+  read(name: string | Buffer, options: ReadOptions | null | undefined): Promise<Buffer | undefined>;
+  read(name: string | Buffer): Promise<Buffer | undefined>;
+  read(name: string | Buffer, options?: ReadOptions | string | null): Promise<string | Buffer | undefined> {
+    return this.#order.run({ reads: name }, readAs('Vfs.read', options, tasks.read(this.root, name)));
   }
 
   /** The sync twin of {@link Vfs.read}. */
-  readSync(name: string | Buffer): Buffer | undefined {
-    return runSync(tasks.read(this.root, name));
+  readSync(name: string | Buffer, options: BufferEncoding | ReadTextOptions): string | undefined;
+  readSync(name: string | Buffer, options: ReadOptions | null | undefined): Buffer | undefined;
+  readSync(name: string | Buffer): Buffer | undefined;
+  readSync(name: string | Buffer, options?: ReadOptions | string | null): string | Buffer | undefined {
+    return runSync(readAs('Vfs.read', options, tasks.read(this.root, name)));
   }
 
   /** Replaces the file atomically, as `writeFileAtomic` does. `mode` is the exact mode to give it. */
   write(name: string | Buffer, data: Data, options?: VfsReplaceOptions): Promise<void> {
-    deferErrors(data);
-    return this.#queue.run(
-      orderKeys(name),
-      consuming(data, tasks.write(this.root, name, data, this.#change('write', REPLACE_OPTIONS, options))),
-    );
+    return this.#order.run({ changes: [name], source: data }, consuming(data, this.#write(name, data, options)));
   }
 
   /** The sync twin of {@link Vfs.write}. */
   writeSync(name: string | Buffer, data: SyncData, options?: VfsReplaceOptions): void {
-    runSync(tasks.write(this.root, name, data, this.#change('write', REPLACE_OPTIONS, options)));
+    runSync(this.#write(name, data, options));
   }
 
   /** Adds to the file's end, in place. It is not atomic; in a transaction it is. */
   append(name: string | Buffer, data: Data, options?: VfsWriteOptions): Promise<void> {
-    deferErrors(data);
-    return this.#queue.run(
-      orderKeys(name),
-      consuming(data, tasks.append(this.root, name, data, this.#change('append', WRITE_OPTIONS, options))),
-    );
+    return this.#order.run({ changes: [name], source: data }, consuming(data, this.#append(name, data, options)));
   }
 
   /** The sync twin of {@link Vfs.append}. */
   appendSync(name: string | Buffer, data: SyncData, options?: VfsWriteOptions): void {
-    runSync(tasks.append(this.root, name, data, this.#change('append', WRITE_OPTIONS, options)));
+    runSync(this.#append(name, data, options));
   }
 
   /** Opens a file: `'w'` to replace it atomically, `'r'` to read, `'r+'` to change it in place, `'a'` to append. */
   open(name: string | Buffer, how: 'w', options?: VfsReplaceOptions): Promise<AtomicTempFile>;
   open(name: string | Buffer, how?: 'r' | 'r+' | 'a', options?: VfsWriteOptions): Promise<VfsFile>;
   open(name: string | Buffer, how: How = 'r', options?: VfsWriteOptions): Promise<AtomicTempFile | VfsFile> {
-    return this.#queue.run(orderKeys(name), this.#open(name, how, options));
+    return this.#order.run(how === 'r' ? { reads: name } : { changes: [name] }, this.#open(name, how, options));
   }
 
   /** The sync twin of {@link Vfs.open}. */
@@ -133,59 +122,47 @@ export class Vfs {
 
   /** Replaces `to` atomically with the content and mode of `from`. */
   copy(from: string | Buffer, to: string | Buffer, options?: VfsCopyOptions): Promise<void> {
-    return this.#queue.run(
-      orderKeys(from, to),
-      tasks.copy(this.root, from, to, this.#change('copy', COPY_OPTIONS, options)),
-    );
+    return this.#order.run({ reads: from, changes: [to] }, this.#copy(from, to, options));
   }
 
   /** The sync twin of {@link Vfs.copy}. */
   copySync(from: string | Buffer, to: string | Buffer, options?: VfsCopyOptions): void {
-    runSync(tasks.copy(this.root, from, to, this.#change('copy', COPY_OPTIONS, options)));
+    runSync(this.#copy(from, to, options));
   }
 
   /** Moves a file, symlink or folder, replacing a file at `to`. */
   rename(from: string | Buffer, to: string | Buffer, options?: VfsOptions): Promise<void> {
-    return this.#queue.run(
-      orderKeys(from, to),
-      tasks.rename(this.root, from, to, this.#change('rename', CHANGE_OPTIONS, options)),
-    );
+    return this.#order.run({ changes: [from, to] }, this.#rename(from, to, options));
   }
 
   /** The sync twin of {@link Vfs.rename}. */
   renameSync(from: string | Buffer, to: string | Buffer, options?: VfsOptions): void {
-    runSync(tasks.rename(this.root, from, to, this.#change('rename', CHANGE_OPTIONS, options)));
+    runSync(this.#rename(from, to, options));
   }
 
   /** Cuts the file to `size` bytes, or fills it up with zeros, in place. */
   truncate(name: string | Buffer, size = 0, options?: VfsOptions): Promise<void> {
-    return this.#queue.run(
-      orderKeys(name),
-      tasks.truncate(this.root, name, size, this.#change('truncate', CHANGE_OPTIONS, options)),
-    );
+    return this.#order.run({ changes: [name] }, this.#truncate(name, size, options));
   }
 
   /** The sync twin of {@link Vfs.truncate}. */
   truncateSync(name: string | Buffer, size = 0, options?: VfsOptions): void {
-    runSync(tasks.truncate(this.root, name, size, this.#change('truncate', CHANGE_OPTIONS, options)));
+    runSync(this.#truncate(name, size, options));
   }
 
   /** Removes a file, a symlink or an empty folder. A missing one is no error. */
   remove(name: string | Buffer, options?: VfsOptions): Promise<void> {
-    return this.#queue.run(
-      orderKeys(name),
-      tasks.remove(this.root, name, this.#change('remove', CHANGE_OPTIONS, options)),
-    );
+    return this.#order.run({ changes: [name] }, this.#remove(name, options));
   }
 
   /** The sync twin of {@link Vfs.remove}. */
   removeSync(name: string | Buffer, options?: VfsOptions): void {
-    runSync(tasks.remove(this.root, name, this.#change('remove', CHANGE_OPTIONS, options)));
+    runSync(this.#remove(name, options));
   }
 
   /** The stat of what `name` leads to. */
   stat(name: string | Buffer): Promise<CacheStat> {
-    return this.#queue.run(orderKeys(name), tasks.stat(this.root, name));
+    return this.#order.run({ reads: name }, tasks.stat(this.root, name));
   }
 
   /** The sync twin of {@link Vfs.stat}. */
@@ -195,7 +172,7 @@ export class Vfs {
 
   /** The sorted names in a folder; none if it is missing. */
   list(name: string | Buffer = '.'): Promise<string[]> {
-    return this.#queue.run(orderKeys(name), tasks.list(this.root, name));
+    return this.#order.run({ reads: name }, tasks.list(this.root, name));
   }
 
   /** The sync twin of {@link Vfs.list}. */
@@ -203,18 +180,43 @@ export class Vfs {
     return runSync(tasks.list(this.root, name));
   }
 
-  #open(name: string | Buffer, how: How, options?: VfsWriteOptions): Task<AtomicTempFile | VfsFile> {
-    const change = this.#change('open', how === 'w' ? REPLACE_OPTIONS : WRITE_OPTIONS, options);
-    return how === 'w' ? tasks.openAtomic(this.root, name, change) : tasks.openInPlace(this.root, name, how, change);
+  *#write(name: Name, data: Data, options: unknown): Task<void> {
+    yield* tasks.write(this.root, name, data, this.#settings('write', REPLACE_RULES, options));
   }
 
-  #change(
-    method: string,
-    known: Readonly<Record<string, true>>,
-    options: VfsReplaceOptions | undefined,
-  ): WriteSettings {
-    warnOfUnknownOptions(`Vfs.${method}`, options, known);
-    const given = Object.entries(options ?? {}).filter(([name, value]) => known[name] === true && value != null);
-    return writeSettings({ ...this.#defaults, ...Object.fromEntries(given), mkdir: true });
+  *#append(name: Name, data: Data, options: unknown): Task<void> {
+    yield* tasks.append(this.root, name, data, this.#settings('append', APPEND_RULES, options, { flag: undefined }));
+  }
+
+  *#open(name: Name, how: How | 'wx', options: unknown): Task<AtomicTempFile | VfsFile> {
+    if (how !== 'w' && how !== 'wx') {
+      return yield* tasks.openInPlace(this.root, name, how, this.#settings('open', IN_PLACE_RULES, options));
+    }
+    const settings = this.#settings('open', REPLACE_RULES, options, how === 'wx' ? { flag: how } : {});
+    return yield* tasks.openAtomic(this.root, name, settings);
+  }
+
+  *#copy(from: Name, to: Name, options: unknown): Task<void> {
+    const isExclusive = typeof options === 'number' && options & flags.COPYFILE_EXCL;
+    yield* tasks.copy(this.root, from, to, this.#settings('copy', COPY_RULES, isExclusive ? { flag: 'wx' } : options));
+  }
+
+  *#rename(from: Name, to: Name, options: unknown): Task<void> {
+    yield* tasks.rename(this.root, from, to, this.#settings('rename', CHANGE_RULES, options));
+  }
+
+  *#truncate(name: Name, size: number, options: unknown): Task<void> {
+    yield* tasks.truncate(this.root, name, size, this.#settings('truncate', CHANGE_RULES, options));
+  }
+
+  *#remove(name: Name, options: unknown): Task<void> {
+    yield* tasks.remove(this.root, name, this.#settings('remove', CHANGE_RULES, options));
+  }
+
+  /** `names.map(vfs.remove, vfs)` passes an index, which asks for nothing. */
+  #settings(method: string, rules: typeof CHANGE_RULES, given: unknown, fixed?: WriteOptions): WriteSettings {
+    const options = checkOptions(`Vfs.${method}`, typeof given === 'number' ? null : (given as object), rules);
+    const known = Object.entries(options).filter(([name, value]) => Object.hasOwn(rules, name) && value != null);
+    return writeSettings({ ...this.#defaults, ...Object.fromEntries(known), ...fixed, mkdir: true });
   }
 }

@@ -165,6 +165,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
 
     test.each(['EPERM', 'ENOSYS', 'ENOTSUP', 'EINVAL'])('chown and chmod may give %s, as on exFAT', async (code) => {
       const { file } = oneFile();
+      override(process, { geteuid: () => 5002 });
       failCalls('fchown', code);
       failCalls('fchmod', code);
       await write(file, 'new', { chown: { uid: 5001, gid: 5001 }, mode: 0o660 });

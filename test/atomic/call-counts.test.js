@@ -68,17 +68,3 @@ test('300 writes to one path at once make two replacements', async () => {
   await Promise.all(Array.from({ length: 300 }, (_, index) => exactfs.writeFileAtomic(file, String(index))));
   expect([count(made, 'rename'), read(file)]).toEqual([2, '299']);
 });
-
-test('writers to one folder share its next sync, and never one that began before their rename', async () => {
-  const { root, file } = oneFile();
-  const made = recordCalls();
-  const held = holdCall('fsync', { when: (fd) => fs.fstatSync(fd).isDirectory(), made: true });
-  const first = exactfs.writeFileAtomic(file, 'new');
-  await held.reached;
-  const others = Array.from({ length: 20 }, (_, index) => exactfs.writeFileAtomic(join(root, `${index}`), 'new'));
-  await until(() => count(made, 'rename') === 21);
-  made.length = 0;
-  held.resume();
-  await Promise.all([first, ...others]);
-  expect(count(made, 'fsync')).toBe(1);
-});

@@ -57,7 +57,7 @@ describe.each(modes)('$name', ({ call }) => {
 
   test.each(['a', 'a+', 'r+', 'nonsense', O_WRONLY | O_CREAT | O_APPEND, true])('flag %s is refused', async (flag) => {
     const { file } = oneFile();
-    await expect(write(file, 'new', { flag })).rejects.toThrow(/flag must be 'w' or 'wx'/);
+    await expect(write(file, 'new', { flag })).rejects.toThrow(/flag must be .*'wx'/);
     expect(read(file)).toBe('old');
   });
 

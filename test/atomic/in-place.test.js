@@ -93,7 +93,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     await write(file, 'new', { inPlace, checkAmbig: true, mode: 0o600 });
     const after = fs.statSync(file);
     expect([read(file), after.ino, after.mode & 0o777]).toEqual(['new', before.ino, 0o600]);
-    expect(made.slice(made.lastIndexOf('futimes'))).toEqual(['futimes', 'fchmod', 'fsync', 'close', 'unlink']);
+    expect(made.slice(made.lastIndexOf('futimes'))).toEqual(['futimes', 'fsync', 'close', 'unlink']);
   });
 
   test.for([

@@ -185,17 +185,6 @@ test('a lock whose text a power cut took is judged by its witness', async (conte
   expect([await exactfs.withLock(path, () => 'in', { timeout: 0 }), list(root)]).toEqual(['in', []]);
 });
 
-test('an empty lock is kept while its maker has it open, and otherwise broken once it has stayed empty', async (context) => {
-  needs(context, 'linux');
-  const { path } = lockIn();
-  const fd = fs.openSync(path, 'wx');
-  await expect(exactfs.acquireLock(path, { timeout: 2500 })).rejects.toMatchObject(TIMEOUT);
-  fs.closeSync(fd);
-  expect(await exactfs.withLock(path, () => 'in', { timeout: 0 })).toBe('in');
-  fs.writeFileSync(path, '');
-  await expect(exactfs.acquireLock(path, { timeout: 0 })).rejects.toMatchObject(TIMEOUT);
-});
-
 test('a full disk can be locked', async (context) => {
   needs(context, 'mounts');
   const root = join(scratch(), 'full');

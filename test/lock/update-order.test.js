@@ -19,13 +19,6 @@ const append = (text) => (bytes) => `${bytes}${text}`;
 const codesOf = async (calls) =>
   (await Promise.allSettled(calls)).map(({ reason }) => reason && (reason.code ?? reason.name ?? reason));
 
-/** The second for which a slow callback holds others up passes quickly. */
-function impatient() {
-  override(timers, {
-    setTimeout: (wake, milliseconds, ...args) => setTimeout(wake, milliseconds === 1000 ? 20 : milliseconds, ...args),
-  });
-}
-
 describe.each(modes)('$name', ({ call }) => {
   const update = (...args) => call(exactfs, 'updateFile', ...args);
 
@@ -224,14 +217,10 @@ test('a holder of the lock can write the file while an update waits for it', asy
 
 test('a callback that waits for an earlier update, or for a later call, does not hang', async () => {
   const { file } = oneFile('0');
-  impatient();
   const first = updateFile(file, addOne);
   await updateFile(file, (bytes) => first.then(() => addOne(bytes)));
   expect(read(file)).toBe('2');
   await expect(updateFile(file, () => writeFileAtomic(file, 'own').then(() => 'new'))).rejects.toMatchObject(CHANGED);
-  const nested = updateFile(file, () => updateFile(file, () => 'inner', { timeout: 5 }));
-  expect([await failureOf(nested), read(file)]).toMatchObject([
-    { ...TIMEOUT, message: expect.stringContaining('this same thread') },
-    'own',
-  ]);
+  const nested = updateFile(file, () => updateFile(file, () => 'inner'));
+  expect([await failureOf(nested), read(file)]).toMatchObject([{ code: 'EXACTFS_LOCK_DEADLOCK' }, 'own']);
 });

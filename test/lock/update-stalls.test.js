@@ -1,37 +1,24 @@
 // Updates that wait for the caller's own code: others may pass them, but the order and the results stay right.
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { PassThrough, Readable } from 'node:stream';
 import { updateFile, updateFileSync, withLock, withLockSync, writeFileAtomic, writeFileAtomicSync } from 'exactfs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { timers } from '../../lib/tasks/runtime.ts';
 import { holdCall, oneFile, read } from '../io/support.js';
 import { scratch } from '../support/scratch.js';
-import { failCalls, manualClock, override } from '../support/seam.js';
+import { failCalls, manualClock } from '../support/seam.js';
 import { TIMEOUT } from './support.js';
 
 const append = (text) => (bytes) => `${bytes}${text}`;
 /** Updates with different signals share no write. */
 const apart = () => ({ signal: new AbortController().signal });
 
-/** The second for which a callback holds others up passes at once, and no other time does. Resolves when it has. */
-function stall() {
-  manualClock();
-  return new Promise((stalled) => {
-    const hurry = (wake, args) => {
-      wake(...args);
-      setTimeout(stalled, 30);
-    };
-    override(timers, {
-      setTimeout: (wake, time, ...args) =>
-        time === 1000 ? setTimeout(hurry, 5, wake, args) : setTimeout(wake, time, ...args),
-    });
-  });
-}
+const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 
 test("a slow update's write does not wait for the updates behind it", async () => {
   const { file } = oneFile('');
-  const stalled = stall();
+  const stalled = pause(30);
   const slow = updateFile(file, (bytes) => stalled.then(() => `${bytes}a`));
   await Promise.all([slow, ...[...'bcd'].map((text) => updateFile(file, append(text), apart()))]);
   expect(read(file)).toBe('abcd');
@@ -39,7 +26,6 @@ test("a slow update's write does not wait for the updates behind it", async () =
 
 test('a callback can write the file, however many updates wait behind it, and none is lost', async () => {
   const { file } = oneFile('');
-  stall();
   const first = updateFile(file, () => writeFileAtomic(file, 'own'));
   await Promise.all([first, ...[...'abc'].map((text) => updateFile(file, append(text), apart()))]);
   expect(read(file)).toBe('ownabc');
@@ -49,7 +35,6 @@ test.for([{}, { skipUnchanged: true }])(
   'a write that was called after a slow update replaces it (%o)',
   async (options) => {
     const { file } = oneFile('old');
-    stall();
     let write;
     const slow = updateFile(file, () => write.then(() => 'slow'));
     write = writeFileAtomic(file, 'old', options);
@@ -60,7 +45,7 @@ test.for([{}, { skipUnchanged: true }])(
 
 test('a slow update does not rename while a write that has passed it is under way', async () => {
   const { file } = oneFile('old');
-  const stalled = stall();
+  const stalled = pause(30);
   const held = holdCall('rename', { when: (_from, to) => to === file });
   const slow = updateFile(file, () => stalled.then(() => held.reached).then(() => 'slow'));
   const write = writeFileAtomic(file, 'last');
@@ -91,9 +76,8 @@ test('an update that joins others late has a default timeout of its own', async 
   const { file } = oneFile('');
   fs.writeFileSync(`${file}.lock`, 'elsewhere:1');
   const advance = manualClock();
-  const pause = () => new Promise((resolve) => setTimeout(resolve, 50));
   const early = updateFile(file, append('a'));
-  await pause();
+  await pause(50);
   advance(20_000);
   const late = updateFile(file, append('b'));
   advance(15_000);
@@ -121,7 +105,6 @@ test('where the file cannot be written, updates that change nothing succeed besi
 
 test("an update's stream can wait for a later write", async () => {
   const { file } = oneFile('old');
-  stall();
   await updateFile(file, async function* () {
     yield 'streamed';
     await writeFileAtomic(file, 'later');
@@ -162,9 +145,73 @@ test('many slow callbacks do not keep the lock, or their results, to the very en
   expect([onDisk, read(file)]).toEqual([['', '', 'xx', 'xx', 'xxxx'], 'xxxxx']);
 });
 
+test.for([0, 1100])('a write that is called %i ms into a callback has the same result', async (milliseconds) => {
+  const during = async (write) => {
+    const { file } = oneFile('');
+    let [entered, finish] = [];
+    const reached = new Promise((resolve) => (entered = resolve));
+    const gate = new Promise((resolve) => (finish = resolve));
+    const updates = Promise.allSettled([
+      updateFile(file, append('a')),
+      updateFile(file, (bytes) => entered() ?? gate.then(() => `${bytes}b`)),
+    ]);
+    await reached;
+    await pause(milliseconds);
+    // It does not wait for the callback, which in turn waits for it.
+    await write(file);
+    finish();
+    return [...(await updates).map(({ reason }) => reason?.code), read(file)];
+  };
+  const own = async () => {
+    const { file } = oneFile('');
+    const change = async () => {
+      await pause(milliseconds);
+      await writeFileAtomic(file, 'own');
+      return 'new';
+    };
+    const ends = await Promise.allSettled([updateFile(file, append('a')), updateFile(file, change)]);
+    return [...ends.map(({ reason }) => reason?.code), read(file)];
+  };
+  const results = [
+    during((file) => writeFileAtomic(file, 'bytes')),
+    during((file) => writeFileAtomic(file, Readable.from(['streamed']))),
+    own(),
+  ];
+  expect(await Promise.all(results)).toEqual([
+    [undefined, undefined, 'bytes'],
+    [undefined, 'EXACTFS_CHANGED', 'streamed'],
+    [undefined, 'EXACTFS_CHANGED', 'own'],
+  ]);
+});
+
+test('no callback sees a write that was called after it, however long those before it take', async () => {
+  const { file } = oneFile('');
+  const advance = manualClock();
+  const seen = [];
+  const slow = async (bytes) => {
+    seen.push(`${bytes}`);
+    await pause(30);
+    advance(2000);
+    return `${bytes}x`;
+  };
+  const update = () => updateFile(file, slow);
+  await Promise.all([update(), update(), writeFileAtomic(file, 'A'), update(), writeFileAtomic(file, 'B')]);
+  expect([seen, read(file)]).toEqual([['', 'x', 'A'], 'B']);
+});
+
+test('an update keeps to its timeout behind a stalled stream, and waits for a write of bytes', async () => {
+  const { file } = oneFile('old');
+  const stream = new PassThrough();
+  const write = writeFileAtomic(file, stream);
+  await expect(updateFile(file, append('!'), { timeout: 20 })).rejects.toMatchObject(TIMEOUT);
+  stream.end('streamed');
+  await write;
+  expect(read(file)).toBe('streamed');
+  await Promise.all([writeFileAtomic(file, 'bytes'), updateFile(file, append('!'), { timeout: 0 })]);
+  expect(read(file)).toBe('bytes!');
+});
+
 test('any mix of writes and quick, slow and failing updates ends as if they had run one by one', async () => {
-  stall();
-  const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
   const calls = {
     write: (file, text) => writeFileAtomic(file, text, { fsync: false }),
     streamed: (file, text) => writeFileAtomic(file, [text], { fsync: false }),

@@ -3,7 +3,7 @@ import type { Worker } from 'node:worker_threads';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { forEachYielding } from '../../tasks/long-loops.js';
 import { perProcess, timers } from '../../tasks/runtime.js';
-import { attempt, isSync, perform, type Task } from '../../tasks/task.js';
+import { attempt, inSyncTask, perform, type Task } from '../../tasks/task.js';
 import { ABSENT, call, tolerate } from '../call.js';
 import { child } from '../paths.js';
 import { calls } from '../system.js';
@@ -97,7 +97,7 @@ export class StatBatch<List extends NameList = NameList> {
   *#share(cells: Int32Array): Task<boolean> {
     const { groups } = this;
     // A stat through the thread pool costs several times what it costs a thread, so an async caller soon steps back.
-    for (const mayBlock = yield* isSync(); mayBlock || Atomics.load(cells, THREADS_AT_WORK) === 0; ) {
+    for (const mayBlock = inSyncTask(); mayBlock || Atomics.load(cells, THREADS_AT_WORK) === 0; ) {
       const group = groups[Atomics.add(cells, NEXT_GROUP, 1)];
       if (!group) break;
       yield* this.#take(group);
@@ -158,7 +158,7 @@ export function* expectStats(count: number): Task<boolean> {
   if (count < WORTH_A_THREAD) return threads.size > 0;
   const cores = Math.min(process.getBuiltinModule('node:os').availableParallelism?.() ?? 1, MOST_THREADS);
   // A sync caller does its share, and an async one must not block.
-  for (const wanted = cores - Number(yield* isSync()); threads.size < wanted; ) {
+  for (const wanted = cores - Number(inSyncTask()); threads.size < wanted; ) {
     const thread: Worker | undefined = startFileThread(source, () => threads.delete(thread as Worker));
     if (!thread) break;
     threads.add(thread);

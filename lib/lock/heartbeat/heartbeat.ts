@@ -12,7 +12,7 @@ import { clock } from '../../io/system.js';
 import { withSuffix } from '../../io/temp-names.js';
 import { Sequence } from '../../tasks/keyed-queue.js';
 import { RenewalTimer } from '../../tasks/renewal-timer.js';
-import { attempt, immediately, isSync, settle, type Task, withCleanUp } from '../../tasks/task.js';
+import { attempt, immediately, inSyncTask, settle, type Task, withCleanUp } from '../../tasks/task.js';
 import { unchangedFor } from '../disk.js';
 import type { Hold, Protocol } from '../hold.js';
 import { unlockCommand } from '../wait/messages.js';
@@ -74,7 +74,7 @@ class HeartbeatHold implements Hold {
   }
 
   *#inSequence<T>(task: Task<T>): Task<T> {
-    return yield* (yield* isSync()) ? task : settle(this.#calls.run(task));
+    return yield* inSyncTask() ? task : settle(this.#calls.run(task));
   }
 }
 

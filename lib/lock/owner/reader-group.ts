@@ -29,11 +29,11 @@ export function* groupsIn(sideFolder: string): Task<string[]> {
   return names.filter((name) => name.startsWith('readers-')).map((name) => child(sideFolder, name));
 }
 
-export interface Reader extends Witness {
+export interface LockReader extends Witness {
   readonly state: Liveness;
 }
 
-function* judgeReader(group: string, name: string): Task<Reader | undefined> {
+function* judgeReader(group: string, name: string): Task<LockReader | undefined> {
   const witness = parseWitness(group, name);
   // Opening it makes a network filesystem look again, where a stat would be answered from its cache.
   if (witness?.origin) yield* readLockText(witness.path, false);
@@ -42,8 +42,8 @@ function* judgeReader(group: string, name: string): Task<Reader | undefined> {
 }
 
 /** The readers that have joined, up to the first that is alive. */
-export function* readersOf(group: string): Task<Reader[]> {
-  const readers: Reader[] = [];
+export function* readersOf(group: string): Task<LockReader[]> {
+  const readers: LockReader[] = [];
   for (const name of (yield* tolerate(GONE, call('readdir', group))) ?? []) {
     const reader = yield* judgeReader(group, name);
     if (reader) readers.push(reader);

@@ -1,39 +1,42 @@
 // Updates of one file that were called together: they wait as one, for their turn in this thread and then for the lock.
 import { dirname } from 'node:path';
 import { findTarget } from '../../atomic/replacement.js';
-import { firstUpdater, landPendingWrites, Place, type Updater } from '../../atomic/write-order.js';
-import { hasCode } from '../../errors/errors.js';
+import { firstUpdate, landPendingWrites, QueuedCall, type Updater } from '../../atomic/write-order.js';
+import { ExactFsError, hasCode, quote } from '../../errors/errors.js';
 import { naming } from '../../io/call.js';
 import { makeFolders } from '../../io/folders.js';
 import { absolute } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { withSuffix } from '../../io/temp-names.js';
-import { attempt, type Outcome, runSync, type Task } from '../../tasks/task.js';
+import { whenAborted } from '../../tasks/concurrent.js';
+import { attempt, type Outcome, type Run, runSync, type Task } from '../../tasks/task.js';
 import { HeldLock } from '../lock.js';
 import { DEFAULT_TIMEOUT, LONGEST_PAUSE } from '../wait/contender.js';
+import { ownPurpose } from '../wait/deadlock.js';
 import { timedOut } from '../wait/messages.js';
-import { type Purpose, ThreadQueue } from '../wait/thread-queue.js';
-import { ownPurpose } from '../wait/waiting.js';
-import { type Job, Round, STALLED_AFTER, UNWRITABLE, type Update } from './round.js';
-
-/** Shorter than for a callback, since a caller that holds the lock itself is likely to be writing the file. */
-const STALLED_ON_HOLDER_AFTER = 200;
+import { ThreadQueue } from '../wait/thread-queue.js';
+import { Round, UNWRITABLE, type Update, type UpdateSettings } from './round.js';
 
 /** Updates that have the same path and options, and no write between them. */
-export class Batch implements Updater {
-  readonly job: Job;
-  readonly lockName: string;
+export class UpdateBatch implements Updater {
+  readonly job: UpdateSettings;
   /** Its place among this thread's writes to the path. A sync batch has none. */
-  readonly #place: Place | undefined;
+  readonly #call: QueuedCall | undefined;
   readonly #waiting: Update[];
+  /** Ends its waits: for the caller's signal, or when no update is left. */
+  readonly #giveUp = new AbortController();
   #isOpen = true;
   #round: Round | undefined;
 
-  constructor(job: Job, first: Update, isAsync: boolean) {
+  constructor(job: UpdateSettings, first: Update, isAsync: boolean) {
     this.job = job;
-    this.lockName = job.lockPath ?? `${job.path}.lock`;
     this.#waiting = [first];
-    if (isAsync) this.#place = new Place(job.path, { updater: this });
+    if (!isAsync) return;
+    const ahead = firstUpdate(job.path)?.updater as UpdateBatch | undefined;
+    this.#call = new QueuedCall(job.path, { updater: this });
+    // Under another lock it is a save, since the update ahead could be waiting for it.
+    const hasOtherLock = ahead && (ahead.job.lockPath ?? `${job.path}.lock`) !== (job.lockPath ?? `${job.path}.lock`);
+    if (hasOtherLock && (ahead.inCallback || ahead.isBehindOwnHolder())) this.#call.turn.skip();
   }
 
   /** Gives `false` if it is too late. */
@@ -41,37 +44,65 @@ export class Batch implements Updater {
     return this.#isOpen && this.#waiting.push(update) > 0;
   }
 
-  mayBeWaitingForCaller(): boolean {
-    if (this.#round) return this.#round.isInCallback;
-    if ([...ThreadQueue.all()].every((queue) => queue.purposes.length === 0)) return false;
-    const held = runSync(attempt(this.#isHeldByThread()));
-    return !held.ok || held.value;
+  /** Gives `false` if it is too late. */
+  withdraw(update: Update): boolean {
+    if (this.#round || !this.#waiting.includes(update)) return false;
+    if (this.#waiting.length > 1) this.#waiting.splice(this.#waiting.indexOf(update), 1);
+    else {
+      this.#isOpen = false;
+      this.#giveUp.abort();
+    }
+    return true;
   }
 
-  *#isHeldByThread(): Task<boolean> {
-    return (yield* ownPurpose(absolute((yield* this.#paths()).lockPath), false)) !== undefined;
+  get inCallback(): Run | undefined {
+    return this.#round?.inCallback;
+  }
+
+  writeEarly(): void {
+    this.#round?.writeEarly();
+  }
+
+  isBehindOwnHolder(): boolean {
+    if (this.#round || !ThreadQueue.isAnyHeld()) return false;
+    const held = runSync(attempt(this.#ownPurpose()));
+    return held.ok && held.value !== undefined && held.value !== 'updateFile';
+  }
+
+  *#ownPurpose(): Task<string | undefined> {
+    return yield* ownPurpose(absolute(yield* this.lockPath()), false);
   }
 
   /** Each update hears of its own outcome. */
   *run(): Task<void> {
-    while (this.#waiting.length > 0) {
-      const started = yield* attempt(this.#startRound());
-      if (!started.ok) this.#fail(started);
-      else {
-        this.#isOpen = false;
-        this.#round = started.value;
-        this.#place?.noteMove();
-        yield* started.value.run(this.#waiting);
-        this.#round = undefined;
-        this.#place?.noteMove();
+    const { signal } = this.job.locking;
+    const abort = (): void => this.#giveUp.abort(signal?.reason);
+    if (signal?.aborted) abort();
+    const stopListening = signal && whenAborted(signal, abort);
+    let previous: Round | undefined;
+    try {
+      while (this.#waiting.length > 0) {
+        const started = yield* attempt(this.#startRound());
+        if (!started.ok) this.#fail(started);
+        else {
+          this.#isOpen = false;
+          this.#round = started.value;
+          this.#call?.noteMove();
+          yield* started.value.run(this.#waiting, previous);
+          previous = started.value;
+          this.#round = undefined;
+          this.#call?.noteMove();
+        }
       }
+    } finally {
+      stopListening?.();
+      this.#call?.leave();
     }
-    this.#place?.leave();
   }
 
   /** When an update's wait began. As with any lock, the default timeout starts again whenever the queue moves. */
   #began({ called }: Update = this.#waiting[0] as Update): number {
-    return this.job.locking.timeout === undefined ? Math.max(called, this.#place?.movedAt ?? called) : called;
+    return this.job.locking.timeout === undefined ? Math.max(called, this.#call?.movedAt ?? called) : called;
   }
 
   #timeLeft(update?: Update): number {
@@ -92,37 +123,43 @@ export class Batch implements Updater {
     return { target, lockPath: lockPath ?? withSuffix(target, '.lock') };
   }
 
+  *lockPath(): Task<string> {
+    return (yield* this.#paths()).lockPath;
+  }
+
   /**
-   * To wait for an earlier update is to wait for its lock, so that can run out of time, while a wait for a write cannot.
-   * Until the earlier one has its lock, only it knows whether other processes are moving, so the default is left to it.
+   * A wait for an earlier update, or for a stream, can run out of time. A write of bytes ends by itself. The default
+   * timeout is only for a lock that is held: until then, the earlier update alone knows whether other processes are moving.
    */
-  *#waitForTurn(place: Place): Task<void> {
-    const { path, locking } = this.job;
-    for (let least = 0; !(yield* place.takeTurn(locking.signal, Math.max(least, this.#timeLeft()))); ) {
+  *#waitForTurn(call: QueuedCall): Task<void> {
+    const { path, shown, locking } = this.job;
+    for (let least = 0; !(yield* call.turn.wait(this.#giveUp.signal, Math.max(least, this.#timeLeft()))); ) {
       least = LONGEST_PAUSE;
-      const first = firstUpdater(path) as Batch;
+      const first = firstUpdate(path)?.updater as UpdateBatch;
       const isHeld = first.#round !== undefined;
-      if (first === this || this.#timeLeft() > 0 || (locking.timeout === undefined && !isHeld)) continue;
-      const { lockPath } = yield* this.#paths();
+      if (this.#timeLeft() > 0 || (locking.timeout === undefined && !isHeld)) continue;
+      if (!isHeld && call.isBehindStream) {
+        const message = `an earlier write to ${quote(shown)} in this thread is still reading its stream; end that, or raise \`timeout\``;
+        throw new ExactFsError('EXACTFS_LOCK_TIMEOUT', message, { path: shown });
+      }
+      if (first === this) continue;
+      const lockPath = yield* this.lockPath();
       const subject = { path: absolute(lockPath), shown: lockPath, purpose: 'updateFile' } as const;
-      throw yield* timedOut(subject, clock.monotonic() - this.#began(), isHeld || (yield* this.#isHeldByThread()));
+      throw yield* timedOut(subject, clock.monotonic() - this.#began(), isHeld || Boolean(yield* this.#ownPurpose()));
     }
   }
 
   *#startRound(): Task<Round> {
     const { path, shown, settings, locking } = this.job;
-    yield* this.#place ? this.#waitForTurn(this.#place) : landPendingWrites(path);
+    yield* this.#call ? this.#waitForTurn(this.#call) : landPendingWrites(path);
     const { target, lockPath } = yield* this.#paths();
     for (const folder of settings.mkdir ? new Set([dirname(target), dirname(absolute(lockPath))]) : []) {
       yield* naming(shown, makeFolders(folder, settings.fsync));
     }
-    const onOwnHolder = (purpose: Purpose, milliseconds: number): void => {
-      if (milliseconds > (purpose === 'updateFile' ? STALLED_AFTER : STALLED_ON_HOLDER_AFTER)) this.#place?.stall();
-    };
-    const how = { purpose: 'updateFile', began: this.#began(), onOwnHolder } as const;
-    const lock = yield* attempt(HeldLock.acquire(lockPath, locking, how));
+    const how = { purpose: 'updateFile', began: this.#began() } as const;
+    const lock = yield* attempt(HeldLock.acquire(lockPath, { ...locking, signal: this.#giveUp.signal }, how));
     // Where no lock can be made, an update that changes nothing can still succeed.
     if (!lock.ok && !hasCode(lock.error, ...UNWRITABLE)) throw lock.error;
-    return new Round(this.job, target, lock, this.#place);
+    return new Round(this.job, target, lock, this.#call);
   }
 }

@@ -2,32 +2,34 @@
 import type { WriteSettings } from '../../atomic/options.js';
 import { alreadyHolds, findTarget } from '../../atomic/replacement.js';
 import { replaceFile } from '../../atomic/write-file.js';
-import { ALONE, type Place } from '../../atomic/write-order.js';
-import { ExactFsError, hasCode, quote } from '../../errors/errors.js';
+import { ALONE, letWritesPass, type QueuedCall } from '../../atomic/write-order.js';
+import { ExactFsError, hasCode, isCommitted, markCommitted, quote } from '../../errors/errors.js';
 import { NO_SPACE, NOT_WRITABLE } from '../../io/abilities.js';
 import { naming } from '../../io/call.js';
 import { readFile } from '../../io/files.js';
 import { clock } from '../../io/system.js';
-import { throttled, waitFor } from '../../tasks/concurrent.js';
+import { nameRun } from '../../tasks/awaiters.js';
+import { throttled } from '../../tasks/concurrent.js';
 import { type Content, closeSource, consuming, pump, toContent } from '../../tasks/data.js';
+import type { Turn } from '../../tasks/keyed-queue.js';
 import { isBytes, timers } from '../../tasks/runtime.js';
-import { attempt, immediately, type Outcome, runAsync, settle, type Task, unwrap } from '../../tasks/task.js';
+import { attempt, immediately, type Outcome, type Run, runAsync, settle, type Task, unwrap } from '../../tasks/task.js';
 import type { HeldLock, LockOptions } from '../lock.js';
-import { DEFAULT_TIMEOUT } from '../wait/contender.js';
+import { DEFAULT_TIMEOUT, LONGEST_PAUSE } from '../wait/contender.js';
 
 /** The caller's callback. */
-export type Change = (current: Buffer | undefined) => unknown;
+export type UpdateCallback = (current: Buffer | undefined) => unknown;
 
 /** One call of `updateFile`. */
 export interface Update {
-  readonly change: Change;
+  change: UpdateCallback;
   /** When it was called, by the monotonic clock. */
   readonly called: number;
   end(outcome: Outcome<void>): void;
 }
 
 /** All but the callback of an update. */
-export interface Job {
+export interface UpdateSettings {
   /** Absolute, with its symlinks. */
   readonly path: string;
   readonly shown: string;
@@ -36,8 +38,8 @@ export interface Job {
   readonly lockPath: string | undefined;
 }
 
-/** The caller's code may be waiting for a call that is waiting for us. After so long, we stop holding others up. */
-export const STALLED_AFTER = 1000;
+/** For so long at most, results wait to share a write, and other processes for the lock. */
+const LONGEST_ROUND = 1000;
 
 /** The errors that an update survives if it changes nothing. */
 export const UNWRITABLE: readonly string[] = [...NOT_WRITABLE, ...NO_SPACE, 'EBUSY', 'EXDEV'];
@@ -50,32 +52,34 @@ function isSame(a: Uint8Array | undefined, b: Uint8Array | undefined): boolean {
 
 /** One hold of the lock. */
 export class Round {
-  /** Whether a callback, or the stream that it has returned, may be running. */
-  isInCallback = false;
-  readonly #job: Job;
+  /** The task that is running or awaiting a callback, or reading its result into memory. */
+  inCallback: Run | undefined;
+  readonly #job: UpdateSettings;
   readonly #target: string;
   /** The lock, or why none could be made. */
   readonly #lock: Outcome<HeldLock>;
-  readonly #place: Place | undefined;
+  readonly #call: QueuedCall | undefined;
   /** When it stops calling callbacks, so that other processes get the lock and the results so far are written. */
-  #deadline = clock.monotonic() + STALLED_AFTER;
+  #deadline = clock.monotonic() + LONGEST_ROUND;
   #onDisk: Buffer | undefined;
   #next: Content | undefined;
   /** Those whose outcome rests on `#next` being written, and how many at their head left the bytes as they were. */
   readonly #unwritten: Update[] = [];
   #unchanged = 0;
   readonly #ended: [Update, Outcome<void>][] = [];
+  #earlyWrite: Promise<Outcome<void>> | undefined;
+  #hasWritten = false;
 
-  constructor(job: Job, target: string, lock: Outcome<HeldLock>, place: Place | undefined) {
+  constructor(job: UpdateSettings, target: string, lock: Outcome<HeldLock>, call: QueuedCall | undefined) {
     this.#job = job;
     this.#target = target;
     this.#lock = lock;
-    this.#place = place;
+    this.#call = call;
   }
 
   /** Takes one or more from the front of `waiting`, releases the lock, and then tells each its outcome. */
-  *run(waiting: Update[]): Task<void> {
-    const read = yield* attempt(this.#read());
+  *run(waiting: Update[], previous: Round | undefined): Task<void> {
+    const read = yield* attempt(this.#read(previous));
     let count = 0;
     for (const update of waiting) {
       if (read.ok) yield* this.#apply(update, waiting.length === 1 && this.#lock.ok);
@@ -86,27 +90,55 @@ export class Round {
     }
     waiting.splice(0, count);
     yield* this.#flush();
-    this.#report(this.#lock.ok ? yield* attempt(this.#lock.value.releasing()) : DONE);
+    const released = this.#lock.ok ? yield* attempt(this.#lock.value.releasing()) : DONE;
+    if (!released.ok && this.#hasWritten) markCommitted(released.error);
+    this.#report(released);
+  }
+
+  /** During a callback, writes the results before it and tells their callers, for whom it may be waiting. */
+  writeEarly(): void {
+    if (!this.inCallback || this.#earlyWrite) return;
+    this.#deadline = 0;
+    this.#earlyWrite = runAsync(this.#flush()).finally(() => this.#report(DONE));
   }
 
   #report(released: Outcome<void>): void {
     for (const [update, outcome] of this.#ended.splice(0)) update.end(outcome.ok ? released : outcome);
   }
 
-  *#read(): Task<void> {
-    yield* this.#takeTurn();
-    this.#onDisk = yield* naming(this.#job.shown, throttled(readFile(this.#target)));
+  *#read(previous: Round | undefined): Task<void> {
+    const access = this.#call?.askForAccess();
+    try {
+      yield* this.#waitFor(access);
+      // The callbacks that are left must not see a write that was called after them.
+      if (previous && this.#call?.isOvertaken) this.#onDisk = previous.#onDisk;
+      else this.#onDisk = yield* naming(this.#job.shown, throttled(readFile(this.#target)));
+    } finally {
+      access?.leave();
+    }
   }
 
-  /** After a stall, waits for a write that has passed us. Its stream could be waiting for us, so not for ever. */
-  *#takeTurn(): Task<void> {
-    if (this.#place && !(yield* this.#place.takeTurn(this.#job.locking.signal, DEFAULT_TIMEOUT))) throw this.#changed();
+  /** Waits for a write that has passed us. Its stream could be waiting for us, so for that not for ever. */
+  *#waitFor(access: Turn | undefined): Task<void> {
+    const { signal, timeout = DEFAULT_TIMEOUT } = this.#job.locking;
+    while (access && !(yield* access.wait(signal, Math.max(timeout, LONGEST_PAUSE)))) {
+      if (this.#call?.isBehindStream) throw this.#changed();
+    }
+  }
+
+  #setStalled(isStalled: boolean): void {
+    if (!this.#call) return;
+    this.#call.isStalled = isStalled;
+    letWritesPass(this.#job.path);
   }
 
   *#apply(update: Update, mayStream: boolean): Task<void> {
-    this.isInCallback = true;
-    const made = yield* attempt(this.#resultOf(update, mayStream));
-    this.isInCallback = false;
+    this.inCallback = nameRun();
+    let made = yield* attempt(this.#resultOf(update, mayStream));
+    this.inCallback = undefined;
+    const early = yield* settle(this.#earlyWrite ?? DONE);
+    // The callback has built on bytes that never reached the file.
+    if (made.ok && !early.ok && !isCommitted(early.error)) made = early;
     if (made.ok && made.value) this.#next = made.value;
     if (!made.ok || !this.#next) return void this.#ended.push([update, made.ok ? DONE : made]);
     const isUnchanged = this.#unchanged === this.#unwritten.length && isBytes(this.#next);
@@ -119,8 +151,15 @@ export class Round {
     // Each callback gets bytes of its own, which it may change or keep.
     const result = update.change(current && Buffer.from(current));
     const making = this.#contentOf(result, mayStream);
-    const mayWait = Object(result) === result && !isBytes(result);
-    return yield* this.#place && mayWait ? this.#waitForCaller(runAsync(making), this.#place) : making;
+    if (Object(result) !== result || isBytes(result) || !this.#call) return yield* making;
+    const timer = timers.setTimeout(() => this.writeEarly(), LONGEST_ROUND);
+    this.#setStalled(true);
+    try {
+      return yield* making;
+    } finally {
+      timers.clearTimeout(timer);
+      this.#setStalled(false);
+    }
   }
 
   *#contentOf(returned: unknown, mayStream: boolean): Task<Content | undefined> {
@@ -139,27 +178,14 @@ export class Round {
     }
   }
 
-  *#waitForCaller<T>(making: Promise<T>, place: Place): Task<T> {
-    const early = yield* settle(waitFor(Promise.all([making]), undefined, STALLED_AFTER));
-    if (early) return early[0];
-    // It may be waiting for an earlier update of this round, or for a later write.
-    this.#deadline = 0;
-    this.isInCallback = false;
-    const flushed = yield* this.#flush();
-    this.isInCallback = true;
-    this.#report(DONE);
-    place.stall();
-    const made = yield* settle(making);
-    unwrap(flushed);
-    return made;
-  }
-
   /** Writes the results so far, and notes the outcomes that rest on them. */
   *#flush(): Task<Outcome<void>> {
     const next = this.#next;
     if (!next) return DONE;
     const written = yield* attempt(consuming(next, this.#write(next)));
-    const isRefused = !written.ok && this.#unchanged > 0 && hasCode(written.error, ...UNWRITABLE);
+    this.#hasWritten ||= written.ok;
+    const isRefused =
+      !written.ok && !isCommitted(written.error) && this.#unchanged > 0 && hasCode(written.error, ...UNWRITABLE);
     const asked = isRefused ? yield* attempt(this.#isAsAsked()) : undefined;
     for (const [index, update] of this.#unwritten.splice(0).entries()) {
       this.#ended.push([update, asked?.ok && asked.value && index < this.#unchanged ? DONE : written]);
@@ -183,31 +209,35 @@ export class Round {
 
   *#write(next: Content): Task<void> {
     const { shown, settings } = this.#job;
-    const [lock, place] = [unwrap(this.#lock), this.#place];
-    yield* this.#takeTurn();
-    if (place?.isOvertaken) return closeSource(next);
-    // A stream is the caller's code too.
-    const stalling = place && !isBytes(next) ? timers.setTimeout(() => place.stall(), STALLED_AFTER) : undefined;
+    const [lock, call] = [unwrap(this.#lock), this.#call];
+    if (call?.isOvertaken) return closeSource(next);
+    // A stream is the caller's code too, so it leaves the file to others until it has ended.
+    let access = isBytes(next) ? call?.askForAccess() : undefined;
     const beforeRename = (): Task<void> => {
-      timers.clearTimeout(stalling);
-      return this.#check(lock);
+      if (!access) this.#setStalled(false);
+      access ??= call?.askForAccess();
+      return this.#check(lock, access);
     };
+    if (!access) this.#setStalled(true);
     try {
-      yield* replaceFile(this.#target, shown, next, { ...settings, slot: place ?? ALONE, beforeRename });
+      // Before the write is throttled, or it could keep out the very write that it is waiting for.
+      yield* this.#waitFor(access);
+      yield* replaceFile(this.#target, shown, next, { ...settings, slot: call ?? ALONE, beforeRename });
     } finally {
-      timers.clearTimeout(stalling);
+      if (access) access.leave();
+      else this.#setStalled(false);
     }
   }
 
   /** By content, since a stat cannot tell an edit of the same size within one tick. */
-  *#check(lock: HeldLock): Task<void> {
-    yield* this.#takeTurn();
+  *#check(lock: HeldLock, access: Turn | undefined): Task<void> {
+    yield* this.#waitFor(access);
     yield* lock.verify();
     const { path, shown } = this.#job;
     // An editor may have replaced a symlink, and left the file that it led to alone.
     const leadsThere = path === this.#target || (yield* findTarget(path, shown)).path === this.#target;
     const isAsRead = leadsThere && isSame(yield* readFile(this.#target), this.#onDisk);
-    if (!isAsRead && !this.#place?.isOvertaken) throw this.#changed();
+    if (!isAsRead && !this.#call?.isOvertaken) throw this.#changed();
   }
 
   #changed(): ExactFsError {

@@ -1,14 +1,15 @@
 import { WRITE_OPTIONS, type WriteOptions, writeSettings } from '../../atomic/options.js';
-import { lastUpdater } from '../../atomic/write-order.js';
+import { lastCall } from '../../atomic/write-order.js';
 import { checkFunction } from '../../errors/errors.js';
-import { type OptionNames, warnOfUnknownOptions } from '../../errors/unknown-options.js';
+import { checkOptions, type OptionRules } from '../../errors/options.js';
 import { absolute, type PathLike, toPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import type { Data, SyncData } from '../../tasks/data.js';
-import { isSync, type Outcome, runAsync, runSync, settle, type Task, unwrap } from '../../tasks/task.js';
-import { checkLockOptions, LOCK_OPTIONS, type LockOptions } from '../lock.js';
-import { Batch } from './batch.js';
-import type { Change, Job } from './round.js';
+import { inSyncTask, type Outcome, runAsync, runSync, type Task, unwrap } from '../../tasks/task.js';
+import { LOCK_RULES, type LockOptions } from '../lock.js';
+import { settleBehindLock } from '../wait/deadlock.js';
+import { UpdateBatch } from './batch.js';
+import type { Update, UpdateCallback, UpdateSettings } from './round.js';
 
 /** How {@link updateFile} locks and writes. */
 export interface UpdateOptions extends WriteOptions, LockOptions {
@@ -16,7 +17,7 @@ export interface UpdateOptions extends WriteOptions, LockOptions {
   lockPath?: PathLike;
 }
 
-export const UPDATE_OPTIONS: OptionNames<UpdateOptions> = { ...WRITE_OPTIONS, ...LOCK_OPTIONS, lockPath: true };
+export const UPDATE_OPTIONS: OptionRules<UpdateOptions> = { ...WRITE_OPTIONS, ...LOCK_RULES, lockPath: true };
 
 function hasSameValues(a: unknown, b: unknown): boolean {
   const isPlain = (value: unknown): value is Record<string, unknown> => value?.constructor === Object;
@@ -26,31 +27,46 @@ function hasSameValues(a: unknown, b: unknown): boolean {
 }
 
 /** Joins the updates that were called just before, if they are still waiting and have the same options. */
-function enqueue(job: Job, change: Change): Promise<Outcome<void>> {
-  return new Promise((end) => {
-    const called = clock.monotonic();
-    const last = lastUpdater(job.path);
-    if (last instanceof Batch && !job.settings.tmpfileCreated && !job.settings.flag && hasSameValues(last.job, job)) {
-      // The callback must see its own caller's AsyncLocalStorage, and not that of the batch's first.
-      const context = new (process.getBuiltinModule('node:async_hooks').AsyncResource)('exactfs');
-      if (last.add({ change: (current) => context.runInAsyncScope(change, undefined, current), called, end })) return;
-    }
-    void runAsync(new Batch(job, { change, called, end }, true).run());
-  });
+function enqueue(job: UpdateSettings, update: Update): UpdateBatch {
+  const last = lastCall(job.path)?.updater;
+  if (
+    last instanceof UpdateBatch &&
+    !job.settings.tmpfileCreated &&
+    !job.settings.flag &&
+    hasSameValues(last.job, job)
+  ) {
+    // The callback must see its own caller's AsyncLocalStorage, and not that of the batch's first.
+    const context = new (process.getBuiltinModule('node:async_hooks').AsyncResource)('exactfs');
+    const { change } = update;
+    update.change = (current) => context.runInAsyncScope(change, undefined, current);
+    if (last.add(update)) return last;
+  }
+  const batch = new UpdateBatch(job, update, true);
+  void runAsync(batch.run());
+  return batch;
 }
 
-/** {@link updateFile} as a task. It does not warn of unknown options. */
-export function* updating(given: PathLike, change: Change, options: UpdateOptions = {}): Task<void> {
+/** {@link updateFile} as a task, for options that have been checked. */
+export function* updating(given: PathLike, change: UpdateCallback, options: UpdateOptions = {}): Task<void> {
   checkFunction('change', change);
-  checkLockOptions(options);
   const settings = writeSettings(options);
   const shown = toPath(given);
   const { protocol, timeout, signal, staleAfter } = options;
   const lockPath =
     options.lockPath === undefined || options.lockPath === null ? undefined : toPath(options.lockPath, 'lockPath');
   const job = { path: absolute(shown), shown, settings, locking: { protocol, timeout, signal, staleAfter }, lockPath };
-  if (yield* isSync()) yield* new Batch(job, { change, called: clock.monotonic(), end: unwrap }, false).run();
-  else unwrap(yield* settle(enqueue(job, change)));
+  const update: Update = { change, called: clock.monotonic(), end: unwrap };
+  if (inSyncTask()) return yield* new UpdateBatch(job, update, false).run();
+  const ended = new Promise<Outcome<void>>((end) => {
+    update.end = end;
+  });
+  const batch = enqueue(job, update);
+  const withdraw = (): boolean => batch.withdraw(update);
+  unwrap(yield* settleBehindLock(ended, () => batch.lockPath(), withdraw));
+}
+
+function* updateChecked(path: PathLike, change: UpdateCallback, options: UpdateOptions | undefined): Task<void> {
+  yield* updating(path, change, checkOptions('updateFile', options, UPDATE_OPTIONS));
 }
 
 /**
@@ -63,8 +79,7 @@ export function updateFile(
   change: (current: Buffer | undefined) => Data | undefined | PromiseLike<Data | undefined>,
   options?: UpdateOptions,
 ): Promise<void> {
-  warnOfUnknownOptions('updateFile', options, UPDATE_OPTIONS);
-  return runAsync(updating(path, change, options));
+  return runAsync(updateChecked(path, change, options));
 }
 
 /** The sync twin of {@link updateFile}. */
@@ -73,6 +88,5 @@ export function updateFileSync(
   change: (current: Buffer | undefined) => SyncData | undefined,
   options?: UpdateOptions,
 ): void {
-  warnOfUnknownOptions('updateFile', options, UPDATE_OPTIONS);
-  runSync(updating(path, change, options));
+  runSync(updateChecked(path, change, options));
 }

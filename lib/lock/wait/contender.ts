@@ -6,7 +6,7 @@ import { directly, isKnownLocal } from '../disk.js';
 import type { Hold, Protocol } from '../hold.js';
 import { readHolder } from '../holder.js';
 import type { Subject } from './messages.js';
-import { type Purpose, ThreadQueue } from './thread-queue.js';
+import { ThreadQueue } from './thread-queue.js';
 import { Waiter } from './tickets.js';
 
 /** How long a caller waits by default while the queue stands still. */
@@ -24,8 +24,6 @@ export interface Wait extends Subject {
   readonly signal: AbortSignal | undefined;
   /** When the wait began, by the monotonic clock. */
   readonly began: number;
-  /** Called again and again while this same thread holds the lock, with the time since it was last handed over. */
-  readonly onOwnHolder?: (purpose: Purpose, milliseconds: number) => void;
 }
 
 /** One caller's tries at the disk. */

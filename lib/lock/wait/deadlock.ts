@@ -7,9 +7,9 @@ import { absolute, realPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
 import { awaiters } from '../../tasks/awaiters.js';
 import { waitFor } from '../../tasks/concurrent.js';
-import { settle, type Task } from '../../tasks/task.js';
+import { attempt, settle, type Task } from '../../tasks/task.js';
 import { type Holder, readHolder } from '../holder.js';
-import { type OwnHold, type Purpose, ThreadQueue } from './thread-queue.js';
+import { type LockPurpose, type OwnHold, ThreadQueue } from './thread-queue.js';
 
 const RAREST_LOOK = 1000;
 
@@ -39,7 +39,7 @@ function mayBeOurs(holder: Holder | undefined): boolean {
 }
 
 /** What this thread holds the lock for, under any name for it. */
-export function* ownPurpose(path: string, orIsTaking: boolean): Task<Purpose | undefined> {
+export function* ownPurpose(path: string, orIsTaking: boolean): Task<LockPurpose | undefined> {
   for (const queue of ThreadQueue.like(path)) {
     if (!(yield* isSameLock(queue.path, path))) continue;
     const purpose = yield* queue.heldFor();
@@ -73,7 +73,7 @@ export class DeadlockWatch {
   }
 
   /** What the holder that awaits the calling task has the lock for, if there is one. */
-  *look(): Task<Purpose | undefined> {
+  *look(): Task<LockPurpose | undefined> {
     const now = clock.monotonic();
     if (now < this.#nextLook) return undefined;
     const suspects = this.#suspects();
@@ -87,16 +87,19 @@ export class DeadlockWatch {
 }
 
 /**
- * `settle`, for a caller who has left to another task its work under the lock that `findLock` gives. After
- * `EXACTFS_LOCK_DEADLOCK`, the caller must withdraw that work.
+ * `settle`, for a caller who has left to another task its work under the lock that `findLock` gives. If the lock's holder
+ * awaits the caller, it fails with `EXACTFS_LOCK_DEADLOCK`, provided that `withdraw` can still call the work off.
  */
-export function* settleBehindLock<T>(work: Promise<T>, findLock: () => Task<string>): Task<T> {
+export function* settleBehindLock<T>(work: Promise<T>, findLock: () => Task<string>, withdraw: () => boolean): Task<T> {
+  // Nearly always the thread holds no lock.
+  if (!ThreadQueue.isAnyHeld()) return yield* settle(work);
   const [began, ended] = [clock.monotonic(), Promise.all([work])];
-  // Nearly always the thread holds no lock, or the work ends first.
-  if (!ThreadQueue.isAnyHeld() || (yield* settle(waitFor(ended, undefined, 1)))) return (yield* settle(ended))[0];
-  const shown = yield* findLock();
-  for (const watch = new DeadlockWatch(absolute(shown), began); ; ) {
-    if (yield* watch.look()) throw deadlock(shown, false);
+  const early = yield* settle(waitFor(ended, undefined, 1));
+  // A fault in the path is the work's to report.
+  const found = early ? undefined : yield* attempt(findLock());
+  if (!found?.ok) return yield* settle(work);
+  for (const watch = new DeadlockWatch(absolute(found.value), began); ; ) {
+    if ((yield* watch.look()) && withdraw()) throw deadlock(found.value, false);
     const result = yield* settle(waitFor(ended, undefined, watch.pause));
     if (result) return result[0];
   }

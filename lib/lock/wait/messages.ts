@@ -8,12 +8,12 @@ import { host } from '../../io/system.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { describeHolder, type Holder } from '../holder.js';
 import { actualHolder } from '../owner/exclusive.js';
-import type { Purpose } from './thread-queue.js';
+import type { LockPurpose } from './thread-queue.js';
 
 export interface Subject {
   readonly path: string;
   readonly shown: string;
-  readonly purpose: Purpose;
+  readonly purpose: LockPurpose;
 }
 
 function shellWord(path: string): string {
@@ -41,7 +41,7 @@ function remedyFor(holder: Holder): string {
 }
 
 /** For what is at a lock's path, or at that of its break lock, and names no holder. */
-export function notALock({ path, isBlank }: Holder, purpose?: Purpose): string {
+export function notALock({ path, isBlank }: Holder, purpose?: LockPurpose): string {
   const ifYours =
     purpose === 'updateFile'
       ? 'give the lock another name with `lockPath`'

@@ -38,13 +38,13 @@ export class Caller {
 }
 
 /** What a lock is held for. */
-export type Purpose = 'reading' | 'writing' | 'updateFile';
+export type LockPurpose = 'reading' | 'writing' | 'updateFile';
 
 /** One of this thread's holds. */
 export interface OwnHold {
   readonly path: string;
   readonly hold: Hold;
-  readonly purpose: Purpose;
+  readonly purpose: LockPurpose;
   /** The async task that took it. */
   readonly run: Run | undefined;
   /** When it was taken, by the monotonic clock. */
@@ -77,10 +77,6 @@ export class ThreadQueue {
     return queues.get(path) ?? new ThreadQueue(path);
   }
 
-  static all(): Iterable<ThreadQueue> {
-    return queues.values();
-  }
-
   static isAnyHeld(): boolean {
     for (const queue of queues.values()) if (queue.holds.size > 0) return true;
     return false;
@@ -90,11 +86,6 @@ export class ThreadQueue {
   static like(path: string): ThreadQueue[] {
     const name = foldedName(path);
     return [...queues.values()].filter((queue) => queue.#name === name);
-  }
-
-  /** What this thread believes that it holds the lock for. */
-  get purposes(): Purpose[] {
-    return [...this.holds].map(({ purpose }) => purpose);
   }
 
   join(isReader: boolean): Caller {
@@ -125,13 +116,13 @@ export class ThreadQueue {
   }
 
   /** Asks the disk, so that a holder who has lost the lock keeps no one waiting. */
-  *heldFor(): Task<Purpose | undefined> {
+  *heldFor(): Task<LockPurpose | undefined> {
     for (const { hold, purpose } of this.holds) if (yield* hold.isOurs()) return purpose;
     return undefined;
   }
 
   /** Notes that this thread has the lock, until the hold that this returns is released. Its `isOurs` renews. */
-  add(hold: Hold, purpose: Purpose, afterRelease?: () => Task<void>): Hold {
+  add(hold: Hold, purpose: LockPurpose, afterRelease?: () => Task<void>): Hold {
     const own = { path: this.path, hold, purpose, run: nameRun(), since: clock.monotonic() };
     this.holds.add(own);
     const renew = (): Task<boolean> => hold.renew?.() ?? hold.isOurs();

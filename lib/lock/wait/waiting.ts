@@ -2,16 +2,14 @@
 import { dirname } from 'node:path';
 import { clock } from '../../io/system.js';
 import { sleep } from '../../tasks/concurrent.js';
-import { timers } from '../../tasks/runtime.js';
-import { isSync, perform, type Task } from '../../tasks/task.js';
+import { yieldToEventLoop } from '../../tasks/long-loops.js';
+import { inSyncTask, type Task } from '../../tasks/task.js';
 import { isKnownLocal } from '../disk.js';
 import { type Hold, type Protocol, retryReleases } from '../hold.js';
 import { Contender, LONGEST_PAUSE, type Wait } from './contender.js';
 import { DeadlockWatch, deadlock, ownPurpose } from './deadlock.js';
 import { timedOut } from './messages.js';
 import { ThreadQueue } from './thread-queue.js';
-
-export { ownPurpose };
 
 function* timeOut(wait: Wait): Task<never> {
   throw yield* timedOut(wait, clock.monotonic() - wait.began, (yield* ownPurpose(wait.path, false)) !== undefined);
@@ -33,24 +31,20 @@ function* waitSync(wait: Wait, protocol: Protocol, contender: Contender): Task<H
   }
 }
 
-/** Direct calls never reach the event loop, and a loop of locks must not starve it. */
-const NEXT_TICK = { sync: () => {}, async: (done: (error: null) => void) => void timers.setImmediate(done, null) };
-
 function* waitAsync(wait: Wait, protocol: Protocol, contender: Contender): Task<Hold> {
-  const joined = clock.monotonic();
   const queue = ThreadQueue.of(wait.path);
-  const watch = new DeadlockWatch(wait.path, joined);
+  const watch = new DeadlockWatch(wait.path, clock.monotonic());
   const caller = queue.join(wait.purpose === 'reading');
   try {
     for (let hasYielded = false; ; ) {
       const isFirst = queue.isFirst(caller);
-      if (isFirst && !hasYielded && isKnownLocal(dirname(wait.path))) yield* perform(NEXT_TICK);
+      // Direct calls never reach the event loop, and a loop of locks must not starve it.
+      if (isFirst && !hasYielded && isKnownLocal(dirname(wait.path))) yield* yieldToEventLoop();
       hasYielded ||= isFirst;
       wait.signal?.throwIfAborted();
       if (isFirst) yield* retryReleases();
       const timeLeft = contender.timeLeft(queue.handedOver);
-      const own = isFirst ? yield* queue.heldFor() : queue.purposes[0];
-      if (own) wait.onOwnHolder?.(own, clock.monotonic() - Math.max(joined, queue.handedOver));
+      const own = isFirst ? yield* queue.heldFor() : undefined;
       const mayTry = isFirst && (!own || own === 'reading');
       if (isFirst && !mayTry) caller.isBlocked = true;
       if (mayTry) {
@@ -64,7 +58,7 @@ function* waitAsync(wait: Wait, protocol: Protocol, contender: Contender): Task<
       const isOwedATry = timeLeft <= 0 && !isFirst && queue.isBehindBusyReaders(caller);
       if (timeLeft <= 0 && !isOwedATry) return yield* timeOut(wait);
       if (mayTry && contender.isNew) continue;
-      const pause = mayTry ? contender.pause : isFirst || wait.onOwnHolder ? LONGEST_PAUSE : timeLeft;
+      const pause = mayTry ? contender.pause : isFirst ? LONGEST_PAUSE : timeLeft;
       yield* caller.sleep(isOwedATry ? 1 : Math.min(timeLeft, pause, watch.pause), wait.signal);
       const outer = yield* watch.look();
       // A writer that is ahead is waiting for the reader around this one.
@@ -82,7 +76,7 @@ export function* waitForLock(wait: Wait, protocol: Protocol): Task<Hold> {
   wait.signal?.throwIfAborted();
   const contender = new Contender(wait, protocol);
   try {
-    return yield* (yield* isSync()) ? waitSync(wait, protocol, contender) : waitAsync(wait, protocol, contender);
+    return yield* inSyncTask() ? waitSync(wait, protocol, contender) : waitAsync(wait, protocol, contender);
   } catch (error) {
     yield* contender.giveUp();
     throw error;
