@@ -35,7 +35,6 @@ export const LOCK_RULES: OptionRules<LockOptions> = {
   signal: aSignal,
   staleAfter: rule('from 2000 milliseconds to 24 days', (ms) => typeof ms === 'number' && ms >= 2000 && ms < 2 ** 31),
 };
-export const LOCK_OPTIONS = { protocol: true, timeout: true, signal: true, staleAfter: true } as const;
 
 /** How {@link acquireLock} and {@link withLock} take a lock. */
 export interface AcquireOptions extends LockOptions {

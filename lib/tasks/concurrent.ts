@@ -1,6 +1,5 @@
 // Work side by side, and waiting. Under the sync driver, everything here runs in order.
 
-import { invalidArgument } from '../errors/errors.js';
 import { timers } from './runtime.js';
 import { inSyncTask, perform, runAsync, settle, type Task } from './task.js';
 
@@ -95,12 +94,6 @@ export function waitFor<T>(
     timers.clearTimeout(timer);
     stopListening?.();
   });
-}
-
-export function checkSignal(signal: AbortSignal | undefined): void {
-  if (signal !== undefined && signal !== null && typeof signal.throwIfAborted !== 'function') {
-    throw invalidArgument('signal', 'an AbortSignal', signal);
-  }
 }
 
 let admitted = 0;

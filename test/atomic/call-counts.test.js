@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import * as exactfs from 'exactfs';
 import { describe, expect, test } from 'vitest';
-import { holdCall, oneFile, read, until } from '../io/support.js';
+import { oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { intercept, recordCalls } from '../support/seam.js';
 
