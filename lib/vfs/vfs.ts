@@ -73,6 +73,7 @@ export class Vfs {
   read(name: string | Buffer, options: BufferEncoding | ReadTextOptions): Promise<string | undefined>;
   /** The file's bytes, or `undefined` if there is none. */
   read(name: string | Buffer, options: ReadOptions | null | undefined): Promise<Buffer | undefined>;
+  /** The file's bytes, or `undefined` if there is none. */
   read(name: string | Buffer): Promise<Buffer | undefined>;
   read(name: string | Buffer, options?: ReadOptions | string | null): Promise<string | Buffer | undefined> {
     return this.#order.run({ reads: name }, readAs('Vfs.read', options, tasks.read(this.root, name)));
@@ -80,7 +81,9 @@ export class Vfs {
 
   /** The sync twin of {@link Vfs.read}. */
   readSync(name: string | Buffer, options: BufferEncoding | ReadTextOptions): string | undefined;
+  /** The sync twin of {@link Vfs.read}. */
   readSync(name: string | Buffer, options: ReadOptions | null | undefined): Buffer | undefined;
+  /** The sync twin of {@link Vfs.read}. */
   readSync(name: string | Buffer): Buffer | undefined;
   readSync(name: string | Buffer, options?: ReadOptions | string | null): string | Buffer | undefined {
     return runSync(readAs('Vfs.read', options, tasks.read(this.root, name)));
