@@ -41,14 +41,12 @@ async function faceChanges(t, look) {
     fs.mkdirSync(`d${round}`);
     let text = null;
     for (const [n, how] of Object.keys(CHANGES).entries()) {
-      await look(path, text);
+      await t.sleep(100); // Only a later look at the same content can make a stat trusted.
+      await look(path, text, `before: ${how}`);
       const before = plainStat(path);
       text = how === 'remove' ? null : `{"n":${n}}`;
       await second(change, { how, path, text });
       wasStale ||= plainStat(path) === before;
-      await look(path, text, how);
-      // Only a later look at the same content can make a stat trusted.
-      await t.sleep(100);
       await look(path, text, how);
     }
   }
@@ -76,7 +74,9 @@ test("an index sees the other host's writes at once", async (t) => {
   await faceChanges(t, async (path, text, how) => {
     const before = recorded[path] ?? null;
     const kind = before === null ? 'added' : text === null ? 'removed' : 'modified';
-    assert.deepEqual(await index.record(), text === before ? CLEAN : { ...CLEAN, [kind]: [path] }, how);
+    assert.deepEqual(await index.status(), text === before ? CLEAN : { ...CLEAN, [kind]: [path] }, how);
+    // An SMB server stamps a file once more when its writer's client lets go of it.
+    if (text !== before) await t.until(async () => !(await index.record()).unsettled);
     recorded[path] = text;
   });
 });

@@ -1,12 +1,14 @@
 // A system call under a network folder, made to act as it would on a local disk: on what the server has now.
 
 import type { Stats } from 'node:fs';
+import { osError } from '../../errors/errors.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { type CallName, plainCall } from '../call.js';
 import type { NetworkProtocol } from '../filesystems.js';
+import { isInside } from '../paths.js';
 import { flags } from '../system.js';
-import { forgetGhost, lookAgain, type Sighting } from './look-again.js';
-import { replaceOnSmb } from './smb-rename.js';
+import { type Look, lookAgain, type Sighting } from './look-again.js';
+import { outlastGhost, replaceOnSmb } from './smb.js';
 
 export interface NetworkFolder {
   readonly path: string;
@@ -18,16 +20,22 @@ export interface NetworkFolder {
 }
 
 const STATS = /^l?stat(Exact)?$/;
-const KEEPS_TO_THE_LINK = /^(lstat|readlink|lchown|unlink|rmdir|mkdir)/;
+const KEEPS_TO_THE_LINK = /^(lstat|readlink|lchown|unlink|rmdir|mkdir|symlink)/;
+/** These send the server a name, whatever the client takes it for. */
+const GOES_BY_NAME = /^(unlink|rmdir)$/;
 /** What a client calls a file that it has removed, for as long as a program has it open. */
 const REMOVED_BUT_OPEN = /^\.(nfs[0-9a-f]{24}|__smb[0-9A-F]{4,})$/;
 
 const anyCall = plainCall as (name: CallName, ...args: unknown[]) => Task<unknown>;
 
-function* lookBeforeChange(folder: NetworkFolder, path: string, follows = false): Task<Stats | undefined> {
-  const found = yield* lookAgain(folder.protocol, folder.path, path, { follows });
+function lookIn(folder: NetworkFolder, path: string, look: Look): Task<Sighting> {
+  return lookAgain(folder.protocol, isInside(folder.path, path) ? folder.path : '/', path, look);
+}
+
+function* lookBeforeChange(folder: NetworkFolder, path: string, look: Look): Task<Stats | undefined> {
+  const found = yield* lookIn(folder, path, look);
   if (found !== 'ghost') return found;
-  yield* forgetGhost(path);
+  yield* outlastGhost(path);
   return undefined;
 }
 
@@ -43,13 +51,17 @@ function flagsFor({ protocol, dev }: NetworkFolder, found: Sighting, how: unknow
 
 /** If the server's answer is lost, the client asks again, and is told that the work which it has done cannot be done. */
 function* renameOrLink(folder: NetworkFolder, name: 'rename' | 'link', from: string, to: string): Task<void> {
-  const [source, old] = [yield* lookBeforeChange(folder, from), yield* lookBeforeChange(folder, to)];
+  const isSmb = folder.protocol === 'smb';
+  // The client cannot open a file by one name for a while after it has by another.
+  if (isSmb && name === 'link') throw osError('ENOTSUP', 'hard links are not used on SMB', 'link', to);
+  const source = yield* lookBeforeChange(folder, from, { at: name === 'link' ? 'entry' : 'name' });
+  const old = yield* lookBeforeChange(folder, to, { at: 'entry' });
   const isNew = source !== undefined && source.ino !== old?.ino;
-  const replacesOnSmb = folder.protocol === 'smb' && name === 'rename' && isNew && old?.isFile();
+  const replacesOnSmb = isSmb && isNew && old?.isFile() && from.toLowerCase() !== to.toLowerCase();
   const outcome = yield* attempt(replacesOnSmb ? replaceOnSmb(from, to) : plainCall(name, from, to));
   if (outcome.ok) return;
-  const now = isNew ? yield* lookBeforeChange(folder, to) : undefined;
-  if (!now || now.ino !== source?.ino || now.dev !== source.dev) throw outcome.error;
+  const now = isNew ? yield* lookIn(folder, to, { at: 'entry' }) : undefined;
+  if (typeof now !== 'object' || now.ino !== source?.ino || now.dev !== source.dev) throw outcome.error;
 }
 
 /** Where among its arguments a call has the path that it works on. */
@@ -60,25 +72,17 @@ export function pathArgument(name: CallName): number {
 /** Makes a call whose path is in `folder`. */
 export function* networkCall(folder: NetworkFolder, name: CallName, args: readonly unknown[]): Task<unknown> {
   const path = args[pathArgument(name)] as string;
-  if (name === 'rename' || name === 'link') {
-    const from = args[0] as string;
-    // A source that lies elsewhere is looked at from the root.
-    return yield* renameOrLink(
-      from.startsWith(`${folder.path}/`) ? folder : { ...folder, path: '/' },
-      name,
-      from,
-      path,
-    );
+  if (name === 'rename' || name === 'link') return yield* renameOrLink(folder, name, args[0] as string, path);
+  const follows = !KEEPS_TO_THE_LINK.test(name);
+  if (STATS.test(name))
+    return (yield* lookIn(folder, path, { at: 'stat', follows })) === 'ghost' ? undefined : yield* anyCall(name, path);
+  if (name === 'open' && typeof args[1] === 'number' && !(args[1] & flags.O_CREAT)) {
+    const found = yield* lookIn(folder, path, { at: 'entry', follows });
+    if (found === 'ghost') throw osError('ENOENT', 'no such file or directory', 'open', path);
+    return yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);
   }
-  const follows = name !== 'symlink' && !KEEPS_TO_THE_LINK.test(name);
-  if (STATS.test(name)) {
-    const found = yield* lookAgain(folder.protocol, folder.path, path, { follows, needsStat: true });
-    return found === 'ghost' ? undefined : yield* anyCall(name, path);
-  }
-  const found = yield* lookBeforeChange(folder, path, follows);
+  const found = yield* lookBeforeChange(folder, path, { at: GOES_BY_NAME.test(name) ? 'name' : 'entry', follows });
   if (name === 'open') return yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);
   const result = yield* anyCall(name, ...args);
-  return name.startsWith('readdir')
-    ? (result as unknown[]).filter((each) => !REMOVED_BUT_OPEN.test(`${each}`))
-    : result;
+  return name.startsWith('readdir') ? (result as string[]).filter((each) => !REMOVED_BUT_OPEN.test(each)) : result;
 }

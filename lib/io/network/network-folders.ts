@@ -69,7 +69,7 @@ export function* findNetwork(folder: string, dev?: number | bigint): Task<Networ
   const { path, protocol } = yield* nearestFilesystem(folder);
   if (!protocol && path === folder) otherFolders().set(folder, { dev: seen });
   if (!protocol) return undefined;
-  const isThere = typeof (yield* lookAgain(protocol, '/', folder, { follows: true })) === 'object';
+  const isThere = typeof (yield* lookAgain(protocol, '/', folder, { at: 'stat', follows: true })) === 'object';
   // What is missing may come, so each call must look at its parent.
   return yield* remember(isThere ? folder : (yield* nearestFilesystem(dirname(folder))).path, protocol);
 }
