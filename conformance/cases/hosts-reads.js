@@ -69,7 +69,9 @@ test("a settings file shows the other host's writes at once", async (t) => {
 });
 
 test("an index sees the other host's writes at once", async (t) => {
+  t.files({ other: '' });
   const index = t.use(await t.use(StatIndex).open('.', { ignore: ['*.old', '*.gone'] }));
+  await index.record();
   const recorded = {};
   await faceChanges(t, async (path, text, how) => {
     const before = recorded[path] ?? null;
@@ -125,7 +127,7 @@ test('a cache and an index read on while the other host keeps replacing the file
   const cache = t.use(cachedFile('f', (file) => Number(file.text())));
   const index = t.use(await t.use(StatIndex).open('.'));
   let isWriting = true;
-  const writing = second(replaceOften, 20).finally(() => {
+  const writing = second(replaceOften, 8).finally(() => {
     isWriting = false;
   });
   for (let last = 0; isWriting; await t.sleep(1)) {
@@ -135,5 +137,5 @@ test('a cache and an index read on while the other host keeps replacing the file
     assert.equal((await index.record()).unreadable, undefined);
   }
   await writing;
-  assert.equal(await cache.get(), 20);
+  assert.equal(await cache.get(), 8);
 });

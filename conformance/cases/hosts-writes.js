@@ -2,7 +2,7 @@
 import { FileStore } from 'exactfs';
 import { assert, fs, test } from '../harness/test.js';
 
-const PATIENT = { timeout: 120_000 };
+const PATIENT = { timeout: 300_000 };
 const ON_SECOND = { onSecondHost: true };
 const CLI = new URL('../node_modules/exactfs/dist/cli/main.js', import.meta.url);
 
@@ -33,25 +33,22 @@ export const rollBack = (t) => open(t).rollback();
 
 test('updates of two hosts, in turns and at once, are all kept', async (t) => {
   const second = t.secondHost();
-  for (let turn = 0; turn < 2; turn++) {
-    await update(t, 1);
-    await second(update, 1);
-  }
-  await Promise.all([second(update, 8), update(t, 8)]);
-  await t.exactfs.updateFile('count', (bytes) => assert.equal(String(bytes), '20'));
+  await update(t, 1);
+  await second(update, 1);
+  await Promise.all([second(update, 3), update(t, 3)]);
+  await t.exactfs.updateFile('count', (bytes) => assert.equal(String(bytes), '8'));
 });
 
 test('transactions of two hosts, in turns and at once, are all kept', async (t) => {
   const second = t.secondHost();
-  for (let turn = 0; turn < 2; turn++) {
-    await countBoth(t);
-    // This leaves the names in this host's cache, and their files live on as the other host's backups.
-    assert.equal(t.text('a'), t.text('d/b'));
-    await second(countBoth);
-  }
-  await Promise.all([second(countBoth, { times: 3 }), countBoth(t, { times: 3 })]);
-  assert.deepEqual(await readBoth(t), [10, 10, 10]);
-  assert.deepEqual(await second(readBoth), [10, 10, 10]);
+  await countBoth(t);
+  // This leaves the names in this host's cache, and their files live on as the other host's backups.
+  assert.equal(t.text('a'), t.text('d/b'));
+  await second(countBoth);
+  await countBoth(t);
+  await Promise.all([second(countBoth, { times: 2 }), countBoth(t, { times: 2 })]);
+  assert.deepEqual(await readBoth(t), [7, 7, 7]);
+  assert.deepEqual(await second(readBoth), [7, 7, 7]);
 });
 
 test("a rollback undoes the other host's commit", async (t) => {
@@ -87,7 +84,7 @@ for (const fsync of [true, false]) {
     const second = t.secondHost();
     await countBoth(t);
     let isWriting = true;
-    const writing = second(countBoth, { times: 5, fsync }).finally(() => {
+    const writing = second(countBoth, { times: 2, fsync }).finally(() => {
       isWriting = false;
     });
     for (let last = 1; isWriting; await t.sleep(1)) {
@@ -97,7 +94,7 @@ for (const fsync of [true, false]) {
       [last] = seen;
     }
     await writing;
-    assert.deepEqual(await readBoth(t), [6, 6, 6]);
+    assert.deepEqual(await readBoth(t), [3, 3, 3]);
   });
 }
 

@@ -7,10 +7,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { create, receiver } from '../harness/messages.js';
 import { run } from './commands.js';
 
-const CASE_TIMEOUT = 180_000;
-
 const scratch = process.argv[2];
 const plan = JSON.parse(fs.readFileSync(join(scratch, 'plan.json'), 'utf8'));
+const CASE_TIMEOUT = plan.inGuest ? 600_000 : 180_000;
 const { command = [process.execPath], drive = '' } = plan;
 const [work, mailbox] = ['work', 'mailbox'].map((name) => join(scratch, name));
 const env = {

@@ -35,15 +35,16 @@ function stillOpen(what: string, syscall: string, path: string): Error {
 /**
  * Whether the entry that the client remembers is still there. If another file has its name, the client learns of that.
  *
- * The client answers an open with its last handle for that path if the flags are the same, so of two opens with different
- * flags one reaches the server. That says EINVAL for as long as the handle is of a file which has lost the name.
+ * The client answers an open with its last handle for that path if the flags are the same, so these have flags that no
+ * reader uses. The server says EINVAL while that handle is of a file which has lost the name, or else takes the client's
+ * lease away, so that the second open finds the change.
  */
 export function* isOnSmbServer(path: string, remembered: Stats): Task<boolean> {
   let outcome: Outcome<unknown> | undefined;
   const isAnswer = (code: string): boolean => outcome?.ok === false && hasCode(outcome.error, code);
   // To open a folder asks the server nothing.
   if (remembered.isDirectory()) outcome = yield* attempt(plainCall('readdirUpTo', path, 1));
-  for (const how of remembered.isFile() ? [READ, READ | flags.O_SYNC] : []) {
+  for (const how of remembered.isFile() ? [READ | flags.O_SYNC, READ | flags.O_DSYNC] : []) {
     const isReached = yield* keepTrying(CLIENT_MEMORY, function* () {
       outcome = yield* attempt(reopen(path, how));
       return !isAnswer('EINVAL');
