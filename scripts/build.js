@@ -10,8 +10,11 @@ for (const folder of ['dist', 'build/types']) fs.rmSync(folder, { recursive: tru
 
 /** Each entry point's name in dist/, and its source in lib/. The drop-in has a shape of its own. */
 const ENTRIES = { index: 'index', config: 'config/index', s3: 's3/index' };
-/** Built in, since its main file breaks under bundlers. */
-const BUILT_IN = ['jsonc-parser'];
+/**
+ * Built in, with their licence files. The main file of the first breaks under bundlers. Of the second we need a small
+ * part, which a Sync call could not load on first use in a way that bundlers follow.
+ */
+const BUILT_IN = { 'jsonc-parser': 'LICENSE.md', diff: 'LICENSE' };
 
 /** Each file costs Node a millisecond or two to load, so what the entries share is in only three. Each needs those before it. */
 const SHARED = Object.entries({
@@ -29,7 +32,8 @@ const sources = Object.fromEntries(
   ]),
 );
 const common = { platform: 'node', transform: { target: 'node20.19' }, resolve: { mainFields: ['module', 'main'] } };
-const isPackage = (id) => /^[@\w]/.test(id) && !id.startsWith('lib/') && !/^\w:/.test(id) && !BUILT_IN.includes(id);
+const isPackage = (id) =>
+  /^[@\w]/.test(id) && !id.startsWith('lib/') && !/^\w:/.test(id) && !Object.hasOwn(BUILT_IN, id);
 
 /** Not minified: Node prints the line of an uncaught error above its message. */
 function buildCode(format, extension, input) {
@@ -53,7 +57,9 @@ function buildCode(format, extension, input) {
 }
 
 function writeNotices() {
-  const notices = BUILT_IN.map((name) => `# ${name}\n\n${fs.readFileSync(`node_modules/${name}/LICENSE.md`, 'utf8')}`);
+  const notices = Object.entries(BUILT_IN).map(
+    ([name, file]) => `# ${name}\n\n${fs.readFileSync(`node_modules/${name}/${file}`, 'utf8')}`,
+  );
   fs.writeFileSync('dist/THIRD-PARTY.md', notices.join('\n'));
 }
 

@@ -11,7 +11,9 @@ import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 import type { Base, PumpOptions } from './base.js';
 import { digestSegments, inMemory, readSegments, resized, type Segment, sizeOf } from './content.js';
+import { keepsAll, modeOfNode, segmentsOf } from './nodes.js';
 import { type DraftEntry, type DraftNode, type Looked, newNode, Overlay } from './overlay.js';
+import { overlayReader, type TreeReader } from './tree-reader.js';
 
 /** An entry as a transaction sees it. */
 export interface EntryStats {
@@ -58,10 +60,6 @@ const isBlocked = ({ end, rest, wantsFolder }: Resolved): boolean =>
   end.node !== undefined && end.node.kind !== 'folder' && (rest.length > 0 || wantsFolder);
 const nodeAt = (found: Resolved): DraftNode | undefined => (isBlocked(found) ? undefined : found.end.node);
 
-/** Whether a file starts with all the bytes that the base has for it. */
-const keepsAll = ({ origin, content, isAppend }: DraftNode): boolean =>
-  origin !== undefined && (!content || !!isAppend);
-
 function existing(found: Resolved, name: string, syscall: string): DraftNode {
   if (!found.end.node) throw missing(name, syscall);
   if (isBlocked(found)) throw notAFolder(name, syscall);
@@ -95,6 +93,11 @@ export class Draft {
     this.#base = base;
   }
 
+  /** The draft as it is now. What is read through this does not count as seen by the body. */
+  reader(): TreeReader {
+    return overlayReader(this.#base, this.overlay);
+  }
+
   *read(name: string): Task<Buffer | undefined> {
     const node = this.#observe(yield* this.#find(name, true));
     if (!node) return undefined;
@@ -112,8 +115,14 @@ export class Draft {
     const node = this.#observe(yield* this.#find(name, follow || wantsFolder(name)));
     if (!node) return undefined;
     const { kind: type, target } = node;
-    const size = type === 'file' ? sizeOf(this.#segmentsOf(node)) : 0;
-    return { type, size, mode: yield* this.#modeOf(node), ...(target !== undefined && { target }), ...asking(type) };
+    const size = type === 'file' ? sizeOf(segmentsOf(this.#base, node)) : 0;
+    return {
+      type,
+      size,
+      mode: yield* modeOfNode(this.#base, node),
+      ...(target !== undefined && { target }),
+      ...asking(type),
+    };
   }
 
   *list(name: string): Task<string[]> {
@@ -143,7 +152,7 @@ export class Draft {
   *truncate(name: string, size: number, options: EditOptions): Task<void> {
     const node = existing(yield* this.#find(name, true), name, 'open');
     checkRegular(name, asking(node.kind));
-    const segments = this.#segmentsOf(node);
+    const segments = segmentsOf(this.#base, node);
     if (size === sizeOf(segments)) return;
     if (size > 0 && keepsAll(node)) node.seenStats ??= node.stats;
     Object.assign(node, { content: resized(segments, size), isAppend: false });
@@ -267,18 +276,6 @@ export class Draft {
     return inMemory(Buffer.from(content));
   }
 
-  #segmentsOf(node: DraftNode): Segment[] {
-    const { origin, stats, content = [] } = node;
-    return keepsAll(node) ? [this.#base.segment(origin as string, Number(stats?.size)), ...content] : content;
-  }
-
-  *#modeOf({ mode, stats, kind, origin }: DraftNode): Task<number> {
-    if (mode !== undefined) return mode;
-    const known = origin === '' ? (yield* this.#base.lookUp('', true))?.stats : stats;
-    if (known) return modeOf(known);
-    return kind === 'symlink' ? 0o777 : (yield* this.#base.newFolderMode()) & (kind === 'folder' ? 0o7777 : 0o666);
-  }
-
   /** Finds out whether the file would come out as it is in the base, for then it is left alone. */
   *#edited(node: DraftNode, { checkAmbig }: EditOptions): Task<void> {
     node.checkAmbig ||= checkAmbig;
@@ -290,7 +287,7 @@ export class Draft {
     if (size !== Number(old.stats.size)) return;
     const digest = yield* digestSegments(content);
     if ((old.seenDigest ?? digest) !== digest) return;
-    if (old !== node && (yield* this.#modeOf(node)) !== modeOf(old.stats)) return;
+    if (old !== node && (yield* modeOfNode(this.#base, node)) !== modeOf(old.stats)) return;
     const isSame = yield* this.#base.holds(old.origin as string, old.stats, digest);
     if (isSame && node.content === content && sizeOf(content) === size) node.sameAs = old;
   }

@@ -61,6 +61,15 @@ export function isInPlace(entry: DraftEntry): boolean {
   return entry.node === entry.original && (!entry.node || entry.name === lastPartOf(entry.node.origin as string));
 }
 
+/** A folder's names as the transaction has made them, given those that the base has for it. */
+export function namesOver(folder: DraftNode, stored: readonly string[]): string[] {
+  const names = new Set(stored);
+  const changed = entriesOf(folder).filter((entry) => !isInPlace(entry));
+  for (const { original } of changed) if (original) names.delete(lastPartOf(original.origin as string));
+  for (const { name, node } of changed) if (node) names.add(name);
+  return [...names];
+}
+
 export class Overlay {
   readonly top: DraftEntry;
   /** Grows whenever a name comes to hold another node. */
@@ -95,11 +104,7 @@ export class Overlay {
       visit.set(folder, yield* this.#base.list(folder.origin));
       folder.seenNames ??= new Set(visit.get(folder));
     }
-    const names = new Set(visit.get(folder));
-    const changed = entriesOf(folder).filter((entry) => !isInPlace(entry));
-    for (const { original } of changed) if (original) names.delete(lastPartOf(original.origin as string));
-    for (const { name, node } of changed) if (node) names.add(name);
-    return [...names];
+    return namesOver(folder, visit.get(folder) ?? []);
   }
 
   /** Throws if moving or removing `node` would take the state folder or a lock with it. */

@@ -1,6 +1,7 @@
 // The life of a transaction: lock, recover, run, commit or abort, release, call back.
 
 import { type Edit, editsOf } from '../draft/edits.js';
+import { baseReader } from '../draft/tree-reader.js';
 import { checkFunction, ExactFsError, hasCode, messageOf, quote } from '../errors/errors.js';
 import { checkOptions, type OptionRules, rule } from '../errors/options.js';
 import { randomId } from '../io/hash.js';
@@ -92,7 +93,11 @@ function* runLocked<T>(
 
   const base = new DiskBase(space, id);
   const commit = new Commit(space, id);
-  const host = { checkAmbig: settings.checkAmbig ?? false, backUp: backUp.bind(null, commit) };
+  const host = {
+    checkAmbig: settings.checkAmbig ?? false,
+    before: baseReader(base),
+    backUp: backUp.bind(null, commit),
+  };
   const scope = begin(base, host, { outer, isDryRun: dryRun, signal });
   const { tr, draft, operations } = scope;
   stores.set(tr, settings);

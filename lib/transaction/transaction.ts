@@ -1,6 +1,7 @@
 import { type Change, changesOf } from '../draft/changes.js';
 import type { Draft, EntryStats } from '../draft/draft.js';
 import { editsOf } from '../draft/edits.js';
+import type { TreeReader } from '../draft/tree-reader.js';
 import { checkReadOptions } from '../errors/options.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
 import { checkName, nameText } from '../paths/inside.js';
@@ -8,6 +9,7 @@ import { type Data, deferErrors, type SyncData } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
+import { patchOf } from './diff/patch.js';
 import { type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
 
@@ -28,6 +30,8 @@ type PutOptions = BufferEncoding | (ChangeOptions & { mode?: number; flag?: stri
 export interface TransactionHost {
   /** The default for every change. */
   readonly checkAmbig: boolean;
+  /** The tree as it was when the transaction began. */
+  readonly before: TreeReader;
   /** Protects files that other code is about to change. */
   backUp(names: readonly string[], operations: Operations): Task<void>;
 }
@@ -115,7 +119,17 @@ export class Transaction {
   /** The net effect of the operations so far, sorted by path. Await them first. Files given to `backup` are left out. */
   changes(): Change[] {
     this.#operations.checkIdle(keysOf('.'));
-    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
+    return this.#changes();
+  }
+
+  /** The net effect of the operations so far, as a patch that `git apply` accepts. It is `''` if nothing has changed. */
+  diff(): Promise<string> {
+    return this.#operations.start(keysOf('.'), this.#diff());
+  }
+
+  /** The sync twin of {@link Transaction.diff}. */
+  diffSync(): string {
+    return this.#operations.runSync(keysOf('.'), this.#diff());
   }
 
   /**
@@ -263,6 +277,14 @@ export class Transaction {
   /** Has `callback` run once an abort or a dry run has ended and the locks are released. */
   afterAbort(callback: () => unknown): void {
     this.hooks.add(this.hooks.afterAbort, callback);
+  }
+
+  #changes(): Change[] {
+    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
+  }
+
+  *#diff(): Task<string> {
+    return yield* patchOf(this.#host.before, this.#draft.reader(), this.#changes());
   }
 
   #read(name: string | Buffer, options: Parameters<typeof readAs>[1]): Operation<string | Buffer | undefined> {
