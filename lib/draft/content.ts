@@ -10,8 +10,8 @@ export type TakeBytes = (bytes: Uint8Array) => Task<void> | undefined;
 export type Segment = { readonly size: number } & (
   | { readonly from: 'memory'; readonly bytes: Uint8Array }
   | { readonly from: 'zeros' }
-  /** The base has it. `pump` hands over its first `size` bytes, or throws. */
-  | { readonly from: 'base'; pump(take: TakeBytes, size: number): Task<void> }
+  /** The base has it. `pump` hands over its first `size` bytes, or throws. `skip` leaves out the first `count`. */
+  | { readonly from: 'base'; pump(take: TakeBytes, size: number): Task<void>; skip?(count: number): Segment }
 );
 
 /** The SHA-256 of segments for which it is known. */
@@ -21,18 +21,48 @@ export function inMemory(bytes: Uint8Array): Segment {
   return { from: 'memory', bytes, size: bytes.length };
 }
 
+/** A list of segments only ever grows at its end, so a long one is not added up again at every append. */
+const totals = new WeakMap<readonly Segment[], { count: number; size: number }>();
+
 export function sizeOf(segments: readonly Segment[]): number {
-  return segments.reduce((sum, { size }) => sum + size, 0);
+  const total = totals.get(segments) ?? { count: 0, size: 0 };
+  while (total.count < segments.length) total.size += (segments[total.count++] as Segment).size;
+  if (total.count > 16) totals.set(segments, total);
+  return total.size;
+}
+
+/** `size` bytes of a segment, from `start`. */
+function partOf(segment: Segment, start: number, size: number): Segment {
+  if (start === 0 || segment.from === 'zeros') return size === segment.size ? segment : { ...segment, size };
+  if (segment.from === 'memory') return inMemory(segment.bytes.subarray(start, start + size));
+  if (segment.skip) return { ...segment.skip(start), size };
+  const pump = (take: TakeBytes, wanted: number): Task<void> => {
+    let passed = 0;
+    return segment.pump((bytes) => {
+      const rest = bytes.subarray(Math.max(0, start - passed));
+      passed += bytes.length;
+      return rest.length > 0 ? take(rest) : undefined;
+    }, start + wanted);
+  };
+  return { from: 'base', size, pump };
+}
+
+/** The bytes from `start` to `end`, as far as there are any. */
+export function sliced(segments: readonly Segment[], start: number, end: number = Number.POSITIVE_INFINITY): Segment[] {
+  const kept: Segment[] = [];
+  let offset = 0;
+  for (const segment of segments) {
+    if (offset >= end) break;
+    const [from, to] = [Math.max(0, start - offset), Math.min(segment.size, end - offset)];
+    if (from < to) kept.push(partOf(segment, from, to - from));
+    offset += segment.size;
+  }
+  return kept;
 }
 
 /** The first `size` bytes, filled up with zeros. */
 export function resized(segments: readonly Segment[], size: number): Segment[] {
-  const kept: Segment[] = [];
-  let left = size;
-  for (const segment of segments) {
-    if (left > 0) kept.push(segment.size <= left ? segment : { ...segment, size: left });
-    left -= segment.size;
-  }
+  const [kept, left] = [sliced(segments, 0, size), size - sizeOf(segments)];
   return left > 0 ? [...kept, { from: 'zeros', size: left }] : kept;
 }
 

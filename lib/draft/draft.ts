@@ -1,18 +1,15 @@
 // What a transaction has asked for so far. No file of the store changes until the commit.
-import { modeOf } from '../atomic/attributes.js';
 import { osError } from '../errors/errors.js';
 import { checkRegular } from '../io/files.js';
-import { sha256 } from '../io/hash.js';
 import { notAFolder, wantsFolder } from '../paths/inside.js';
-import type { Kind, Reached } from '../paths/walk.js';
-import { throttled } from '../tasks/concurrent.js';
+import type { Kind, Reached, Reenter } from '../paths/walk.js';
 import type { Content } from '../tasks/data.js';
-import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 import type { Base, PumpOptions } from './base.js';
-import { digestSegments, inMemory, readSegments, resized, type Segment, sizeOf } from './content.js';
-import { keepsAll, modeOfNode, segmentsOf } from './nodes.js';
+import { DraftFiles } from './files.js';
+import { markChanged, modeOfNode, sizeOfNode } from './nodes.js';
 import { type DraftEntry, type DraftNode, type Looked, newNode, Overlay } from './overlay.js';
+import { mayReuse, reuseRemoved } from './reuse.js';
 import { overlayReader, type TreeReader } from './tree-reader.js';
 
 /** An entry as a transaction sees it. */
@@ -43,9 +40,6 @@ export interface EditOptions extends PumpOptions {
   /** Fail if there is nothing to remove. */
   readonly mustExist?: boolean;
 }
-
-/** Past this much, new content is given to the base to keep. */
-const MOST_IN_MEMORY = 64 * 2 ** 20;
 
 type Resolved = Reached<DraftEntry>;
 
@@ -85,44 +79,47 @@ function checkNamed({ spelling, rest }: Resolved, name: string, syscall: string)
 
 export class Draft {
   readonly overlay: Overlay;
-  readonly #base: Base;
-  #inMemory = 0;
+  readonly base: Base;
+  readonly files: DraftFiles;
 
   constructor(base: Base) {
     this.overlay = new Overlay(base);
-    this.#base = base;
+    this.base = base;
+    this.files = new DraftFiles(base);
   }
 
   /** The draft as it is now. What is read through this does not count as seen by the body. */
   reader(): TreeReader {
-    return overlayReader(this.#base, this.overlay);
+    return overlayReader(this.base, this.overlay);
   }
 
   *read(name: string): Task<Buffer | undefined> {
-    const node = this.#observe(yield* this.#find(name, true));
+    const node = nodeAt(yield* this.look(name, true));
     if (!node) return undefined;
     checkRegular(name, asking(node.kind));
-    const segments = [...(node.content ?? [])];
-    if (!keepsAll(node)) return yield* throttled(readSegments(name, segments));
-    const bytes = yield* this.#base.read(node.origin as string);
-    if (bytes) node.seenDigest ??= sha256(bytes);
-    return bytes && segments.length > 0
-      ? Buffer.concat([bytes, yield* throttled(readSegments(name, segments))])
-      : bytes;
+    return yield* this.files.read(node, name);
   }
 
   *stat(name: string, follow: boolean): Task<EntryStats | undefined> {
-    const node = this.#observe(yield* this.#find(name, follow || wantsFolder(name)));
+    const node = nodeAt(yield* this.look(name, follow || wantsFolder(name)));
     if (!node) return undefined;
     const { kind: type, target } = node;
-    const size = type === 'file' ? sizeOf(segmentsOf(this.#base, node)) : 0;
+    const size = type === 'file' ? sizeOfNode(node) : 0;
     return {
       type,
       size,
-      mode: yield* modeOfNode(this.#base, node),
+      mode: yield* modeOfNode(this.base, node),
       ...(target !== undefined && { target }),
       ...asking(type),
     };
+  }
+
+  /** Where a name leads, for a body that may act on what is there. `reenter` stands in for the base's. */
+  *look(name: string, follow: boolean, reenter?: Reenter): Task<Resolved> {
+    const found = yield* this.#find(name, follow, reenter);
+    // The commit must not replace what turns up where the body saw nothing.
+    if (!found.end.node && !found.end.original) found.end.wasSeenEmpty = true;
+    return found;
   }
 
   *list(name: string): Task<string[]> {
@@ -131,31 +128,23 @@ export class Draft {
 
   *write(name: string, content: Content, options: EditOptions, isAppend: boolean): Task<void> {
     let found = yield* this.#findFile(name, options);
-    const segment = yield* this.#receive(content, options, isAppend ? found.end.node?.content?.at(-1) : undefined);
+    const segment = yield* this.files.receive(content, options, isAppend ? found.end.node?.content?.at(-1) : undefined);
     // Only data that was spooled was waited for.
     if (segment.from !== 'memory') found = yield* this.#findFile(name, options);
     const node = found.end.node ?? this.#put(found, newNode('file', { mode: options.mode }), options);
-    if (isAppend) {
-      node.isAppend ??= !node.content;
-      node.content ??= [];
-      node.content.push(segment);
-    } else
-      Object.assign(node, {
-        content: [segment],
-        isAppend: false,
-        seenStats: undefined,
-        mode: options.mode ?? node.mode,
-      });
-    yield* this.#edited(node, options);
+    if (isAppend) this.files.append(node, segment);
+    else {
+      this.files.replace(node, segment);
+      node.mode = options.mode ?? node.mode;
+    }
+    yield* this.#edited(node, options, found.end);
   }
 
   *truncate(name: string, size: number, options: EditOptions): Task<void> {
     const node = existing(yield* this.#find(name, true), name, 'open');
     checkRegular(name, asking(node.kind));
-    const segments = segmentsOf(this.#base, node);
-    if (size === sizeOf(segments)) return;
-    if (size > 0 && keepsAll(node)) node.seenStats ??= node.stats;
-    Object.assign(node, { content: resized(segments, size), isAppend: false });
+    if (size === sizeOfNode(node)) return;
+    this.files.resize(node, size);
     yield* this.#edited(node, options);
   }
 
@@ -172,13 +161,13 @@ export class Draft {
     const found = yield* this.#find(name, !options.isExclusive);
     if (found.end.node?.kind === 'folder' && !options.isExclusive) return;
     checkMakeable(found, 'folder', name, 'mkdir', { ...options, isExclusive: true });
-    this.#put(found, newNode('folder', { mode: options.mode }), options);
+    yield* this.#edited(this.#put(found, newNode('folder', { mode: options.mode }), options), {}, found.end);
   }
 
   *symlink(target: string, name: string, options: EditOptions = {}): Task<void> {
     const found = yield* this.#find(name, false);
     checkMakeable(found, 'symlink', name, 'symlink', { ...options, isExclusive: true });
-    this.#put(found, newNode('symlink', { target }));
+    yield* this.#edited(this.#put(found, newNode('symlink', { target })), {}, found.end);
   }
 
   *remove(name: string, recursive: boolean, options: EditOptions): Task<void> {
@@ -190,9 +179,11 @@ export class Draft {
     checkNamed(found, name, 'unlink');
     this.overlay.checkMovable(node, name);
     if (isFull) throw osError('EISDIR', 'the folder is not empty; pass `recursive: true`', 'unlink', name);
-    node.checkAmbig ||= options.checkAmbig;
     node.entry = found.end.node = undefined;
     this.overlay.version++;
+    markChanged(found.end.folder);
+    // It may have been moved aside to make room for its successor.
+    yield* this.#edited(node, options, node.home);
   }
 
   *rename(from: string, to: string, options: EditOptions): Task<void> {
@@ -214,12 +205,13 @@ export class Draft {
     this.overlay.checkMovable(node, from);
     if (old) old.entry = undefined;
     source.end.node = undefined;
+    markChanged(source.end.folder);
     this.#put(target, node);
-    yield* this.#edited(node, options);
+    yield* this.#edited(node, options, target.end);
   }
 
-  #find(name: string, follow: boolean): Task<Resolved> {
-    return this.overlay.steady((visit) => this.overlay.find(visit, name, follow));
+  #find(name: string, follow: boolean, reenter?: Reenter): Task<Resolved> {
+    return this.overlay.steady((visit) => this.overlay.find(visit, name, follow, reenter));
   }
 
   *#findFile(name: string, options: EditOptions): Task<Resolved> {
@@ -247,17 +239,12 @@ export class Draft {
     return node ? yield* this.overlay.list(visit, node) : [];
   }
 
-  /** The body may act on finding nothing, so the commit must not replace what turns up there. */
-  #observe(found: Resolved): DraftNode | undefined {
-    if (!found.end.node && !found.end.original) found.end.wasSeenEmpty = true;
-    return nodeAt(found);
-  }
-
   /** Puts `node` where `found` ends, and makes the folders that are missing on the way. */
   #put({ end, rest, spelling }: Resolved, node: DraftNode, { isExclusive }: EditOptions = {}): DraftNode {
     this.overlay.version++;
     let entry = end;
     entry.name = spelling;
+    markChanged(entry.folder);
     for (const part of rest.filter((each) => each !== '.')) {
       entry.node = newNode('folder', { entry });
       entry = this.overlay.addEntry(entry.node, part);
@@ -268,27 +255,10 @@ export class Draft {
     return node;
   }
 
-  *#receive(content: Content, options: PumpOptions, previous: Segment | undefined): Task<Segment> {
-    if (!isBytes(content) || this.#inMemory + content.length > MOST_IN_MEMORY)
-      return yield* this.#base.spool(content, options, previous);
-    this.#inMemory += content.length;
-    // A copy, since the caller may reuse the buffer once this call has ended.
-    return inMemory(Buffer.from(content));
-  }
-
-  /** Finds out whether the file would come out as it is in the base, for then it is left alone. */
-  *#edited(node: DraftNode, { checkAmbig }: EditOptions): Task<void> {
+  /** What follows every change of `node`. `entry` is where the change may have put a new folder or symlink. */
+  *#edited(node: DraftNode, { checkAmbig }: EditOptions, entry?: DraftEntry): Task<void> {
     node.checkAmbig ||= checkAmbig;
-    node.sameAs = undefined;
-    const { content } = node;
-    const old = node.origin === undefined ? node.entry?.original : node;
-    if (!content || (old === node && node.isAppend) || old?.kind !== 'file' || !old.stats) return;
-    const size = sizeOf(content);
-    if (size !== Number(old.stats.size)) return;
-    const digest = yield* digestSegments(content);
-    if ((old.seenDigest ?? digest) !== digest) return;
-    if (old !== node && (yield* modeOfNode(this.#base, node)) !== modeOf(old.stats)) return;
-    const isSame = yield* this.#base.holds(old.origin as string, old.stats, digest);
-    if (isSame && node.content === content && sizeOf(content) === size) node.sameAs = old;
+    const moved = entry && mayReuse(entry, entry) ? yield* reuseRemoved(this.base, this.overlay, entry) : [];
+    for (const each of new Set([node, ...moved])) yield* this.files.compare(each);
   }
 }

@@ -7,7 +7,7 @@ import { modeOf } from '../atomic/attributes.js';
 import { lastPartOf, nameIn, parentOf } from '../paths/names.js';
 import type { Effect } from './changes.js';
 import { sizeOf } from './content.js';
-import { type DraftEntry, type DraftNode, entriesOf, isInPlace } from './overlay.js';
+import { type DraftEntry, type DraftNode, entriesOf, isInPlace, isInTree } from './overlay.js';
 
 export interface Edit extends Effect {
   /** `keep` backs up a file that a move is about to replace. `enter` makes sure of a folder that has edits inside. */
@@ -31,10 +31,6 @@ export interface Edits {
 }
 
 const OWNER = 0o700;
-
-function isInTree({ entry }: DraftNode): boolean {
-  return entry !== undefined && (!entry.folder || isInTree(entry.folder));
-}
 
 /** Whether the removed file that was at `entry` is replaced in one step, so that its name is never empty. */
 function isReplaced({ original, node, name }: DraftEntry): boolean {

@@ -2,7 +2,7 @@
 
 import { outsideRoot } from '../paths/inside.js';
 import { folded, isWithin, lastPartOf, nameIn } from '../paths/names.js';
-import { type Kind, type Reached, walk } from '../paths/walk.js';
+import { type Kind, type Reached, type Reenter, walk } from '../paths/walk.js';
 import type { Task } from '../tasks/task.js';
 import type { Base, BaseStats } from './base.js';
 import type { Segment } from './content.js';
@@ -14,6 +14,8 @@ export interface DraftNode {
   readonly origin?: string;
   stats?: BaseStats;
   target?: string;
+  /** Where it is in the base. */
+  readonly home?: DraftEntry;
   /** Where it is now. Missing once it is removed. */
   entry?: DraftEntry;
   /** A folder's entries that have been named, by `folded` name. */
@@ -24,6 +26,8 @@ export interface DraftNode {
   /** The file in the base that already has this content. */
   sameAs?: DraftNode;
   mode?: number;
+  /** When its content or its names last changed, in milliseconds. Each change makes a new object. */
+  change?: { readonly time: number };
   checkAmbig?: boolean;
   /** What the body has seen of it: the hash of a file that it read, the stat of one that it cut, a folder's names. */
   seenDigest?: string;
@@ -61,6 +65,10 @@ export function isInPlace(entry: DraftEntry): boolean {
   return entry.node === entry.original && (!entry.node || entry.name === lastPartOf(entry.node.origin as string));
 }
 
+export function isInTree({ entry }: DraftNode): boolean {
+  return entry !== undefined && (!entry.folder || isInTree(entry.folder));
+}
+
 /** A folder's names as the transaction has made them, given those that the base has for it. */
 export function namesOver(folder: DraftNode, stored: readonly string[]): string[] {
   const names = new Set(stored);
@@ -92,10 +100,10 @@ export class Overlay {
     }
   }
 
-  find(visit: Looked, name: string, follow: boolean): Task<Reached<DraftEntry>> {
+  find(visit: Looked, name: string, follow: boolean, reenter: Reenter = this.#base.reenter): Task<Reached<DraftEntry>> {
     const lookUp = (at: DraftEntry, part: string): Task<DraftEntry> =>
-      this.#lookUp(visit, at.node as DraftNode, part, name);
-    return walk(this.#base.reenter, this.top, lookUp, name, follow);
+      this.lookUp(visit, at.node as DraftNode, part, name);
+    return walk(reenter, this.top, lookUp, name, follow);
   }
 
   /** A folder's names as the transaction has made them, in no order. */
@@ -105,6 +113,13 @@ export class Overlay {
       folder.seenNames ??= new Set(visit.get(folder));
     }
     return namesOver(folder, visit.get(folder) ?? []);
+  }
+
+  /** Gives a folder of the base an entry for each of its names. Unlike `list`, it does not count as seen by the body. */
+  *loadAll(visit: Looked, folder: DraftNode): Task<true> {
+    if (!visit.has(folder)) visit.set(folder, yield* this.#base.list(folder.origin as string));
+    for (const part of visit.get(folder) ?? []) yield* this.lookUp(visit, folder, part);
+    return true;
   }
 
   /** Throws if moving or removing `node` would take the state folder or a lock with it. */
@@ -123,7 +138,7 @@ export class Overlay {
     return entry;
   }
 
-  *#lookUp(visit: Looked, folder: DraftNode, part: string, shown: string): Task<DraftEntry> {
+  *lookUp(visit: Looked, folder: DraftNode, part: string, shown: string = part): Task<DraftEntry> {
     this.#checkFree(folder, part, shown);
     const known = folder.entries.get(folded(part))?.find(({ spellings }) => spellings.includes(part));
     // What the transaction has not changed, it sees as it is now: other code may be changing it.
@@ -147,7 +162,7 @@ export class Overlay {
       Object.assign(entry.original, { stats: found.stats, target: found.target });
     else if (found || entry.original?.seenDigest === undefined) {
       if (known && (found || entry.original)) this.version++;
-      entry.original = entry.node = found && { seenDigest: entry.original?.seenDigest, ...found, entry };
+      entry.original = entry.node = found && { seenDigest: entry.original?.seenDigest, ...found, entry, home: entry };
       if (found) entry.name = lastPartOf(found.origin as string);
     }
     return entry;

@@ -4,8 +4,8 @@ import { folded, lastPartOf, nameIn } from '../paths/names.js';
 import type { Kind } from '../paths/walk.js';
 import type { Task } from '../tasks/task.js';
 import type { Base } from './base.js';
-import { readSegments, sizeOf } from './content.js';
-import { modeOfNode, segmentsOf } from './nodes.js';
+import { readSegments } from './content.js';
+import { modeOfNode, segmentsOf, sizeOfNode } from './nodes.js';
 import { type DraftNode, isInPlace, namesOver, newNode, type Overlay } from './overlay.js';
 
 export interface TreeEntry {
@@ -66,7 +66,7 @@ export function overlayReader(base: Base, overlay: Overlay): TreeReader {
     *lstat(name) {
       const node = yield* nodeAt(base, overlay, name);
       if (!node) return undefined;
-      const size = node.kind === 'file' ? sizeOf(segmentsOf(base, node)) : 0;
+      const size = node.kind === 'file' ? sizeOfNode(node) : 0;
       return { type: node.kind, size, mode: yield* modeOfNode(base, node), target: node.target };
     },
     *list(folder) {

@@ -26,7 +26,12 @@ function* pumpFile(name: string, path: string, start: number, take: TakeBytes, s
 
 /** The bytes from `start` to `end` of the file at `path`. */
 export function fromFile(name: string, path: string, end: number | bigint, start = 0): Segment {
-  return { from: 'base', size: Number(end) - start, pump: (take, size) => pumpFile(name, path, start, take, size) };
+  return {
+    from: 'base',
+    size: Number(end) - start,
+    pump: (take, size) => pumpFile(name, path, start, take, size),
+    skip: (count) => fromFile(name, path, end, start + count),
+  };
 }
 
 /** The temp file that holds `segments` and nothing else, if there is one. */
