@@ -43,7 +43,7 @@ export interface EditOptions extends PumpOptions {
 
 type Resolved = Reached<DraftEntry>;
 
-const asking = (type: Kind) => ({
+export const asking = (type: Kind): Pick<EntryStats, 'isFile' | 'isDirectory' | 'isSymbolicLink'> => ({
   isFile: () => type === 'file',
   isDirectory: () => type === 'folder',
   isSymbolicLink: () => type === 'symlink',

@@ -158,6 +158,8 @@ export const calls = {
   ),
   rename: passedOn<[from: RawPath, to: RawPath]>('rename'),
   link: passedOn<[from: RawPath, to: RawPath]>('link'),
+  /** A copy that shares the blocks of its source. It fails where the filesystem cannot make one. */
+  clone: passedOn<[from: RawPath, to: RawPath]>('copyFile', flags?.COPYFILE_EXCL | flags?.COPYFILE_FICLONE_FORCE),
   symlink: passedOn<[text: string, path: RawPath]>('symlink'),
   unlink: passedOn<[path: RawPath]>('unlink'),
   mkdir: passedOn<[path: RawPath, mode?: number], unknown>('mkdir'),

@@ -37,6 +37,16 @@ export function* statRoot(root: string, shown: string = root): Task<Stats> {
   return stats;
 }
 
+/** How far one scan has come. */
+export interface ScanProgress {
+  /** Files found so far. */
+  readonly filesSeen: number;
+  /** Files that must be read. It is 0 until all have been found. */
+  readonly filesToRead: number;
+  readonly filesRead: number;
+  readonly bytesRead: number;
+}
+
 /** What belongs to a tree. All paths are absolute, and without symlinks. */
 export interface TreeSettings {
   /** From `userFilter`. */

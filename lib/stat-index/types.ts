@@ -2,6 +2,9 @@
 import type { FsyncMode } from '../io/folders.js';
 import type { PathLike } from '../io/paths.js';
 import type { LockOptions } from '../lock/lock.js';
+import type { ScanProgress } from '../scan/tree.js';
+
+export type { ScanProgress };
 
 /** How an index is opened. */
 export interface StatIndexOptions {
@@ -26,16 +29,6 @@ export interface StatIndexOptions {
 
 /** Files or folders: relative to the index's root, or absolute and inside it. They are not patterns. */
 export type IndexPaths = PathLike | Iterable<PathLike>;
-
-/** How far one scan has come. */
-export interface ScanProgress {
-  /** Files found so far. */
-  readonly filesSeen: number;
-  /** Files that must be read. It is 0 until all have been found. */
-  readonly filesToRead: number;
-  readonly filesRead: number;
-  readonly bytesRead: number;
-}
 
 /** How a scan is watched and stopped. */
 export interface ScanOptions {

@@ -13,7 +13,7 @@ import { type Content, pump } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
 import { type Task, withCleanUp } from '../tasks/task.js';
 import { type Sink, stage } from '../vfs/stage.js';
-import type { Workspace } from './apply/workspace.js';
+import type { StorePaths } from './apply/workspace.js';
 import { digestAt, knownVersion } from './versions.js';
 
 /** The temp files that hold spooled segments. */
@@ -45,21 +45,27 @@ export class DiskBase implements Base {
   readonly reenter: Reenter;
   /** Whether it has made anything in the state folder. */
   hasTemps = false;
-  readonly #space: Workspace;
+  /** For each file that was given to `backup`: its hash when the body last came upon it. */
+  readonly lastSeen: Map<string, string | undefined> = new Map();
+  readonly #space: StorePaths;
   readonly #id: string;
   readonly #foldings = new Map<string, CaseFolding>();
   #newFolderMode: number | undefined;
 
   /** `id` is the transaction's. */
-  constructor(space: Workspace, id: string) {
+  constructor(space: StorePaths, id: string) {
     this.reserved = space.reserved;
     this.reenter = reenterOnDisk.bind(null, space.root);
     this.#space = space;
     this.#id = id;
   }
 
-  lookUp(name: string, isAsListed: boolean): Task<BaseEntry | undefined> {
-    return this.#space.directly(this.#load(name, isAsListed));
+  *lookUp(name: string, isAsListed: boolean): Task<BaseEntry | undefined> {
+    const found = yield* this.#space.directly(this.#load(name, isAsListed));
+    const origin = found?.origin ?? name;
+    if (this.lastSeen.has(origin))
+      this.lastSeen.set(origin, found?.kind === 'file' ? yield* digestAt(this.#space.pathOf(origin)) : undefined);
+    return found;
   }
 
   *list(folder: string): Task<string[]> {

@@ -1,9 +1,13 @@
+import type { Change } from '../draft/changes.js';
 import { ExactFsError, quote } from '../errors/errors.js';
-import { checkOptions, type OptionRules, rule } from '../errors/options.js';
+import { checkOptions, checkValue, type OptionRules, rule } from '../errors/options.js';
 import type { PathLike } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
 import type { Transaction } from '../transaction/transaction.js';
+import type { SnapshotView } from '../transaction/view.js';
 import { Vfs } from '../vfs/vfs.js';
+import { redo, revert } from './history/again.js';
+import { patchOfCommit } from './history/patch.js';
 import { type HistoryEntry, historyOf } from './inspect.js';
 import {
   type RestoreOptions,
@@ -21,8 +25,8 @@ import {
   WAIT_OPTIONS,
   type WaitOptions,
 } from './settings.js';
-import { type SnapshotView, snapshot } from './snapshot/snapshot.js';
-import { enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
+import { snapshot } from './snapshot/snapshot.js';
+import { aName, enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
 
 /** With either of these, a call gives a report in place of a boolean. */
 type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
@@ -40,6 +44,8 @@ const RECOVER_OPTIONS: OptionRules<Detailed<RestoreOptions>> = {
 };
 const anId = rule('the id of an entry of history()', (id) => typeof id === 'string');
 const ROLLBACK_OPTIONS: OptionRules<Detailed<RollbackOptions>> = { ...RECOVER_OPTIONS, id: anId };
+const REDO_OPTIONS: OptionRules<Detailed<WaitOptions>> = { ...WAIT_OPTIONS, details: true, dryRun: true };
+const REVERT_OPTIONS: OptionRules<Omit<TransactionOptions, 'join'>> = { ...WAIT_OPTIONS, name: aName, dryRun: true };
 
 /** A folder whose files change together or not at all, through throws, kills and power cuts. */
 export class FileStore {
@@ -105,6 +111,53 @@ export class FileStore {
   }
 
   /**
+   * Brings back the commit that the last rollback undid, with its id and name, and gives whether there was one; with
+   * `details`, the report of that rollback. The next commit ends this. It refuses if one of the files has changed since.
+   */
+  redo(options: WaitOptions & { details: true; dryRun?: boolean }): Promise<Recovery | undefined>;
+  /** Changes nothing, and gives the report, or throws what it would. */
+  redo(options: WaitOptions & { dryRun: true }): Promise<Recovery | undefined>;
+  redo(options?: WaitOptions): Promise<boolean>;
+  redo(options?: Detailed<WaitOptions>): Promise<Recovery | boolean | undefined> {
+    return runAsync(this.#redo(options));
+  }
+
+  /** The sync twin of {@link FileStore.redo}. */
+  redoSync(options: WaitOptions & { details: true; dryRun?: boolean }): Recovery | undefined;
+  /** Changes nothing, and gives the report, or throws what it would. */
+  redoSync(options: WaitOptions & { dryRun: true }): Recovery | undefined;
+  redoSync(options?: WaitOptions): boolean;
+  redoSync(options?: Detailed<WaitOptions>): Recovery | boolean | undefined {
+    return runSync(this.#redo(options));
+  }
+
+  /**
+   * Undoes any commit of the history as a new commit, and gives that one's changes. If later work has touched its files,
+   * it changes nothing, and fails with `EXACTFS_CHANGED`, whose `paths` has them all.
+   */
+  revert(id: string, options?: Omit<TransactionOptions, 'join'>): Promise<Change[]> {
+    return runAsync(this.#revert(id, options));
+  }
+
+  /** The sync twin of {@link FileStore.revert}. */
+  revertSync(id: string, options?: Omit<TransactionOptions, 'join'>): Change[] {
+    return runSync(this.#revert(id, options));
+  }
+
+  /**
+   * What a commit of the history changed, as a patch that `git apply` accepts. With no id it is the newest, or `''` if
+   * there is none. It takes no lock, and needs no write permission.
+   */
+  diff(id?: string): Promise<string> {
+    return runAsync(this.#diff(id));
+  }
+
+  /** The sync twin of {@link FileStore.diff}. */
+  diffSync(id?: string): string {
+    return runSync(this.#diff(id));
+  }
+
+  /**
    * Undoes an interrupted transaction, and gives whether there was one; with `details`, what it did. Damage, or another
    * program's changes, stop it with no file touched. With `force` it always leaves a store that can be used.
    */
@@ -156,9 +209,28 @@ export class FileStore {
     return recovery !== undefined;
   }
 
+  *#redo(given: Detailed<WaitOptions> | undefined): Task<Recovery | boolean | undefined> {
+    const options = checkOptions('store.redo', given, REDO_OPTIONS);
+    this.#checkOutside();
+    const report = yield* redo(this.#settings, options);
+    return options.details || options.dryRun ? report : report !== undefined;
+  }
+
+  *#revert(id: string, given: Omit<TransactionOptions, 'join'> | undefined): Task<Change[]> {
+    checkValue('id', id ?? null, anId);
+    const options = checkOptions('store.revert', given, REVERT_OPTIONS);
+    this.#checkOutside();
+    return yield* revert(this.#settings, id, options);
+  }
+
+  *#diff(id: string | undefined): Task<string> {
+    checkValue('id', id, anId);
+    return yield* patchOfCommit(this.#settings, id);
+  }
+
   #checkOutside(): void {
     if (!enclosingScope(this.#settings)) return;
-    const message = `a rollback or recovery of ${quote(this.root)} cannot run inside its own transaction; throw to abort that`;
+    const message = `a rollback, redo, revert or recovery of ${quote(this.root)} cannot run inside its own transaction; throw to abort that`;
     throw new ExactFsError('EXACTFS_LOCK_DEADLOCK', message, { path: this.root });
   }
 }

@@ -1,10 +1,11 @@
 export type { Change } from '../draft/changes.js';
 export type { EntryStats } from '../draft/draft.js';
-export type { FileGenerator, GeneratedFile } from '../transaction/hooks.js';
+export type { ExternalOptions } from '../transaction/external.js';
+export type { Displaced, FileGenerator, GeneratedFile } from '../transaction/hooks.js';
 export type { ChangeOptions, Transaction } from '../transaction/transaction.js';
+export type { SnapshotView } from '../transaction/view.js';
 export { FileStore } from './file-store.js';
 export type { HistoryEntry } from './inspect.js';
 export type { RestoreOptions, RollbackOptions, RollbackReport } from './restore.js';
 export type { FileStoreOptions, Recovery, Unrestored, WaitOptions } from './settings.js';
-export type { SnapshotView } from './snapshot/snapshot.js';
 export type { TransactionOptions } from './transact.js';

@@ -1,8 +1,9 @@
 // What is known of a store, read without a lock and without changing it.
 
-import { type Change, changesOf, filesOf } from '../draft/changes.js';
+import { type Change, filesOf } from '../draft/changes.js';
 import { hasCode, messageOf } from '../errors/errors.js';
 import type { Task } from '../tasks/task.js';
+import { changesIn } from './history/net-changes.js';
 import { readJournal } from './journal/reader.js';
 import type { Committed, Locking } from './journal/state.js';
 import { findStore } from './session.js';
@@ -35,8 +36,8 @@ export interface Inspection {
   readonly locking?: Locking;
 }
 
-function summarize({ id, name, time, waves }: Committed): Summary {
-  const changes = changesOf(waves.flat());
+export function summarize(commit: Committed): Summary {
+  const [{ id, name, time }, changes] = [commit, changesIn(commit)];
   return { id, name, time, files: filesOf(changes), changes };
 }
 

@@ -1,24 +1,24 @@
-// The three reasons to undo: an abort, an interrupted transaction, a rollback.
-import { dirname } from 'node:path';
-import { changesOf, filesOf } from '../draft/changes.js';
+// Undoing an interrupted transaction or a commit, or telling what that would do.
+import { filesOf } from '../draft/changes.js';
 import { ExactFsError, markCommitted, messageOf, quote } from '../errors/errors.js';
 import { warn } from '../errors/report.js';
 import { succeeds } from '../io/call.js';
 import { randomId } from '../io/hash.js';
-import { isInside } from '../io/paths.js';
 import { lookAt } from '../paths/spelling.js';
-import { mapTasks } from '../tasks/concurrent.js';
 import { attempt, settle, type Task, unwrap } from '../tasks/task.js';
-import type { Commit } from './apply/commit/commit.js';
 import { maskRemoved, unmask } from './apply/masking.js';
 import { backupNames, maintain } from './apply/sweep.js';
 import { removeTree } from './apply/transfer.js';
 import { Findings } from './apply/undo/examine.js';
-import { type Saved, savedFolder, savedPath } from './apply/undo/saved.js';
+import { type Saved, savedIn, savedPath } from './apply/undo/saved.js';
 import { type SurveyOptions, survey } from './apply/undo/survey.js';
-import { finish, Undo } from './apply/undo/undo.js';
+import { Undo } from './apply/undo/undo.js';
 import type { StorePaths, Workspace } from './apply/workspace.js';
-import { advising, type Damage, type Journal, problemOf } from './journal/lines.js';
+import { ContentStore } from './content/content-store.js';
+import { aftermathOf } from './external/interrupted.js';
+import { recordForUndo } from './external/record.js';
+import { changesIn } from './history/net-changes.js';
+import { advising, type Damage, damaged, type Journal, problemOf } from './journal/lines.js';
 import { readJournal } from './journal/reader.js';
 import type { Committed, Unfinished } from './journal/state.js';
 import { namesOf } from './journal/steps.js';
@@ -49,50 +49,29 @@ const ADVICE =
   'This stops the recovery of an interrupted transaction: remove the cause, or go on with `force` ' +
   '(exactfs recover --force), which restores what it can and keeps the rest';
 
-/** Ends a transaction that has not committed. With `keep`, it also sets the length of the history. */
-export function* abortCommit(space: Workspace, commit: Commit, hasTemps: boolean, keep?: number): Task<void> {
-  const { journal, state } = space;
-  const transaction = journal.state.unfinished as Unfinished;
-  // Without its locks, the journal and the files may be another transaction's by now. The next holder recovers.
-  yield* space.verifyLocks();
-  if (transaction.waves.some((wave) => wave.length > 0)) {
-    const undo = new Undo(space, transaction, { forward: commit.forward });
-    yield* undo.run(transaction.at);
-    const notes = [
-      ...(yield* undo.saved.close()).map((path) => `kept ${quote(path)}`),
-      ...undo.unrestored.map(({ path, reason }) => `could not restore ${quote(path)}, since ${reason}`),
-    ];
-    if (notes.length > 0) warn(`an abort met another program's changes, and ${notes.join(', ')}`);
-  } else if (keep !== undefined && keep < journal.state.history.length) yield* finish(space, new Map(), keep);
-  else {
-    const own = hasTemps ? (yield* state.list()).filter(({ id }) => id === transaction.id) : [];
-    yield* attempt(mapTasks(own, ({ path }) => removeTree(path)));
-    yield* journal.dismiss(keep);
-  }
-}
-
 function describe(
   { state }: StorePaths,
   undone: Committed & Partial<Unfinished>,
   saved: string[],
   unrestored: Unrestored[],
 ): Recovery {
-  const { id, name, waves, isRollback } = undone;
-  const changes = changesOf(waves.flat());
-  const folder = savedFolder(state, id);
+  const { id, name, isRollback } = undone;
+  const changes = changesIn(undone);
   return {
     ...{ kind: isRollback ? 'rollback' : 'recovery', id, name, files: filesOf(changes), changes },
     ...(saved.length > 0 && {
       saved,
-      savedIn: saved.every((path) => isInside(folder, path)) ? folder : dirname(dirname(folder)),
+      savedIn: savedIn(state, id, saved),
     }),
     ...(unrestored.length > 0 && { unrestored: unrestored.toSorted((a, b) => (a.path < b.path ? -1 : 1)) }),
   };
 }
 
+const scopeOf = ({ protection }: Unfinished): string[] => protection?.names.map((name) => name || '.') ?? [];
+
 /** What no sound record accounts for, as a transaction, and what a report says of it. */
 function lostTo({ error, doubtful }: Damage): [Committed, Unrestored[]] {
-  const paths = doubtful ? filesOf(changesOf(doubtful.waves.flat())) : [];
+  const paths = doubtful ? [...filesOf(changesIn(doubtful)), ...scopeOf(doubtful)] : [];
   const { id = randomId().slice(-16), name, time = 0, waves = [] } = doubtful ?? {};
   return [
     { id, name, time, waves },
@@ -108,8 +87,8 @@ function* salvage(space: Workspace, saved: Saved, doubtful: Committed): Task<voi
   const names = new Map(doubtful.waves.flat().map(({ n, path }) => [state.backup(doubtful.id, n), path]));
   yield* space.verifyLocks();
   for (const { id, kind, name, path } of yield* state.list()) {
-    if (kind === 'tmp') yield* attempt(removeTree(path));
-    else if (kind !== 'force' && !sound.has(name) && (kind === 'old' || history.length === 0)) {
+    if (kind === 'tmp' || kind === 'copy') yield* attempt(removeTree(path));
+    else if (!sound.has(name) && (kind === 'old' || (kind === 'undo' && history.length === 0))) {
       yield* attempt(unmask(space, id, path));
       yield* saved.take(names.get(path) ?? name, path);
     }
@@ -150,19 +129,24 @@ class Restoration {
   *recover(isAll: boolean): Task<Recovery | undefined> {
     const [space, force] = [this.#space, this.#force];
     const { damage, state } = this.#found;
-    const { unfinished } = state;
+    let { unfinished } = state;
     if (damage && !force && !damage.isHistoryOnly) throw damage.error;
     const [doubtful, lost = []] = damage && force ? lostTo(damage) : [];
-    const subject = unfinished ?? doubtful;
-    if (!subject) return undefined;
     const findings = new Findings();
     const options = {
       force: force || unfinished?.isForced,
       maySave: this.#settings.onConflict === 'save' || undefined,
       findings,
     };
-    const mustLook = unfinished && !(space && options.force);
-    const foreseen = mustLook && (yield* advising(this.#foresee(unfinished, options, lost), ADVICE));
+    if (unfinished?.protection) {
+      const foreseen = yield* advising(this.#closeScope(unfinished, options, lost), ADVICE);
+      if (!space) return foreseen;
+      unfinished = space.journal.state.unfinished;
+    }
+    const subject = unfinished ?? doubtful;
+    if (!subject) return undefined;
+    const mustLook = !(space && options.force);
+    const foreseen = unfinished && mustLook && (yield* advising(this.#foresee(unfinished, options, lost), ADVICE));
     if (!space) return foreseen || describe(this.#paths, subject, [], lost);
     const undo = new Undo(space, subject, { force, mustFinish: force, findings });
     if (doubtful) yield* salvage(space, undo.saved, doubtful);
@@ -174,6 +158,7 @@ class Restoration {
       unwrap(outcome);
     }
     this.isDone = isAll;
+    yield* attempt(ContentStore.tidyAfterCrash(space));
     yield* attempt(maintain(space));
     const recovery = describe(space, subject, yield* undo.saved.close(), [...lost, ...undo.unrestored]);
     yield* settle(this.#settings.onRecover?.(recovery), 'onRecover');
@@ -189,12 +174,12 @@ class Restoration {
     if (recovered && isAll) return recovered.kind === 'rollback' ? { rolledBack: recovered } : { recovered };
     const report = recovered ? { recovered } : {};
     if (this.#found.damage && !this.#force) throw this.#found.damage.error;
-    const newest = history.at(-1);
+    const newest = (space?.journal.state.history ?? history).at(-1);
     if (id !== undefined && id !== newest?.id) throw notNewest(id, newest);
     if (!newest) return report;
     const subject = { ...newest, at: newest.waves.length, isRollback: true };
     // Until it is recovered, the files of an interrupted transaction cannot be judged.
-    const except = space ? [] : unfinished?.waves.flat().flatMap(namesOf);
+    const except = space ? [] : recovered?.files;
     const findings = new Findings();
     const foreseen = yield* this.#foresee(subject, { force: this.#force, findings, except }, []);
     if (!space) return { ...report, rolledBack: foreseen };
@@ -208,6 +193,32 @@ class Restoration {
     const rolledBack = describe(space, subject, yield* undo.saved.close(), undo.unrestored);
     if (rolledBack.saved || rolledBack.unrestored) yield* settle(this.#settings.onRecover?.(rolledBack), 'onRecover');
     return { ...report, rolledBack };
+  }
+
+  /** Makes steps of what other code did to the open scope, and adds to `lost`. Gives what undoing them would report. */
+  *#closeScope(transaction: Unfinished, options: SurveyOptions, lost: Unrestored[]): Task<Recovery> {
+    const [paths, space] = [this.#paths, this.#space];
+    const found = yield* aftermathOf(paths, this.#found.state, !space);
+    if (!found) {
+      const reason = 'the listing of what it held before is missing or has been altered';
+      const scope = scopeOf(transaction);
+      if (!options.force)
+        throw damaged(paths.state.content, `another program had ${scope.map(quote).join(', ')}, and ${reason}`, scope);
+      lost.push(...scope.map((path) => ({ path, reason })));
+    }
+    const { waves = [], late = [] } = found ?? {};
+    const steps = waves.flat();
+    // Until these steps are undone, the files of earlier ones cannot be judged.
+    const earlier = yield* this.#foresee(
+      transaction,
+      { ...options, except: steps.flatMap(namesOf), changed: late },
+      lost,
+    );
+    if (space) lost.push(...(yield* recordForUndo(space, found, options.force === true)));
+    const made = steps.filter((step) => step.do === 'write' || step.do === 'symlink');
+    const saved = made.map(({ path }) => savedPath(paths.state, transaction.id, path));
+    const whole = { ...transaction, waves: [...transaction.waves, ...waves, []] };
+    return describe(paths, whole, [...(earlier.saved ?? []), ...saved].sort(), [...(earlier.unrestored ?? [])]);
   }
 
   /** Throws the refusal, or gives the report that undoing `transaction` would. */

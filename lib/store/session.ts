@@ -11,6 +11,7 @@ import { nameInside } from '../paths/inside.js';
 import { lastPartOf, nameIn, nameOf, parentOf, pathOf } from '../paths/names.js';
 import { mapTasks, together } from '../tasks/concurrent.js';
 import { attempt, inSyncTask, runAsync, settle, type Task, withCleanUp } from '../tasks/task.js';
+import { removeTree } from './apply/transfer.js';
 import { StorePaths, Workspace } from './apply/workspace.js';
 import { stateOfCheckout } from './checkouts.js';
 import { advisingRoom } from './journal/lines.js';
@@ -97,9 +98,16 @@ class Session<T> {
     const { root, state } = this.#settings;
     if (path === undefined)
       return yield* this.#withJournal(new JournalWriter(this.#settings, yield* directlyUnder(root, state.path)));
-    const lock = yield* this.#takeLock(path);
-    this.#locks.push(lock);
-    return yield* withCleanUp(this.#holding(rest), () => lock.releasing());
+    const at = this.#locks.push(yield* this.#takeLock(path)) - 1;
+    return yield* withCleanUp(this.#holding(rest), () => (this.#locks[at] as HeldLock).releasing());
+  }
+
+  *#retakeOwn(): Task<boolean> {
+    const own = this.#locks.at(-1) as HeldLock;
+    if ((yield* attempt(own.verify())).ok) return false;
+    yield* attempt(own.releasing());
+    this.#locks[this.#locks.length - 1] = yield* this.#takeLock(this.#settings.state.lock);
+    return true;
   }
 
   *#takeLock(path: string): Task<HeldLock> {
@@ -154,7 +162,7 @@ class Session<T> {
       yield* this.#makeStateFolder(paths.state.path);
       return yield* this.#withJournal(new JournalWriter({ ...settings, state: paths.state }, journal.directly), paths);
     }
-    const space = new Workspace(paths, settings, this.#locks, journal);
+    const space = new Workspace(paths, settings, { all: this.#locks, retakeOwn: () => this.#retakeOwn() }, journal);
     this.#space = space;
     const isPassing = dryRun && journal.journal.format === undefined && this.#made.includes(paths.state.path);
     const working = isPassing ? withCleanUp(this.#work(space), () => dissolve(space)) : this.#work(space);
@@ -162,11 +170,13 @@ class Session<T> {
   }
 }
 
-/** Empties the state folder of a store that only a dry run has used, unless that has left something to recover. */
+/** Empties the state folder of a store that only a dry run has used, unless that has saved something, or left it to recover. */
 function* dissolve(space: Workspace): Task<void> {
   const { journal, state } = space;
   if (journal.journal.format === undefined || journal.state.unfinished) return;
   yield* space.verifyLocks();
+  yield* removeTree(state.content);
+  if ((yield* call('readdir', state.path)).some((name) => name.startsWith('saved'))) return;
   yield* journal.close();
   yield* mapTasks([state.generation, state.journal, state.gitignore], removeFile, 1);
 }

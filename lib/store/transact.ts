@@ -1,24 +1,23 @@
 // The life of a transaction: lock, recover, run, commit or abort, release, call back.
 
-import { type Edit, editsOf } from '../draft/edits.js';
-import { baseReader } from '../draft/tree-reader.js';
+import type { Draft } from '../draft/draft.js';
 import { checkFunction, ExactFsError, hasCode, messageOf, quote } from '../errors/errors.js';
-import { checkOptions, type OptionRules, rule } from '../errors/options.js';
+import { checkOptions, type OptionRules, rule, type ValueRule } from '../errors/options.js';
+import { warn } from '../errors/report.js';
 import { randomId } from '../io/hash.js';
 import { realPath } from '../io/paths.js';
 import { clock } from '../io/system.js';
-import { channel } from '../stat/channels.js';
 import { attempt, runAsync, runSync, type Task } from '../tasks/task.js';
+import type { Displaced } from '../transaction/hooks.js';
 import { begin, type Ending, report, runBody } from '../transaction/lifecycle.js';
 import { join, openScopes, type Scope, type TransactionBody } from '../transaction/nesting.js';
-import type { Operations } from '../transaction/operations.js';
 import type { Transaction } from '../transaction/transaction.js';
-import { Commit } from './apply/commit/commit.js';
 import { maintain } from './apply/sweep.js';
+import { savedIn } from './apply/undo/saved.js';
 import type { Workspace } from './apply/workspace.js';
-import { DiskBase } from './disk-base.js';
-import type { Step } from './journal/steps.js';
-import { abortCommit, recoverFirst } from './restore.js';
+import type { Header } from './journal/state.js';
+import { recoverFirst } from './restore.js';
+import { type Leftovers, RunningTransaction } from './running.js';
 import { withSession } from './session.js';
 import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from './settings.js';
 
@@ -34,7 +33,7 @@ export interface TransactionOptions extends WaitOptions {
   join?: boolean;
 }
 
-const aName = rule(
+export const aName: ValueRule = rule(
   `a string of at most ${LONGEST_NAME} characters`,
   (name) => typeof name === 'string' && name.length <= LONGEST_NAME,
 );
@@ -42,23 +41,6 @@ const TRANSACTION_OPTIONS: OptionRules<TransactionOptions> = { ...WAIT_OPTIONS, 
 
 /** The store of each transaction. */
 const stores = new WeakMap<Transaction, StoreSettings>();
-
-function publishCommit(
-  space: Workspace,
-  name: string | undefined,
-  edits: readonly Edit[],
-  steps: readonly Step[],
-): void {
-  if (!channel('exactfs:transaction').hasSubscribers) return;
-  const files = new Map<string, string | undefined>();
-  for (const step of steps) {
-    if (step.do === 'move') files.set(space.pathOf(step.from), undefined);
-    if (step.do !== 'chmod') files.set(space.pathOf(step.path), step.do === 'write' ? step.new?.sha256 : undefined);
-  }
-  // A folder or a symlink stands for files that no list could name.
-  const isListed = edits.every(({ node, do: what }) => node.kind === 'file' || what === 'mkdir' || what === 'enter');
-  space.publish({ name, outcome: 'commit', files: isListed ? files : undefined });
-}
 
 function abortFailed(space: Workspace, error: unknown, second: unknown): unknown {
   if (hasCode(error, 'EXACTFS_LOCK_LOST')) return error;
@@ -72,59 +54,107 @@ function abortFailed(space: Workspace, error: unknown, second: unknown): unknown
   });
 }
 
-function* backUp(commit: Commit, names: readonly string[], operations: Operations): Task<void> {
-  yield* operations.vital('a backup', commit.protect(yield* commit.external.find(names)));
+/** A transaction that the store fills itself. */
+export interface Errand<T> {
+  readonly name?: string;
+  /** The commit whose id, name and time it takes. */
+  readonly again?: Header;
+  fill(draft: Draft): Task<T>;
+}
+
+/** What a transaction is to do, once the store has been recovered. */
+type Work<T> = TransactionBody<T> | { choose(space: Workspace): Task<Errand<T>> };
+
+/** Says where an abort has put what it displaced: on the error, to the callbacks, or else in a warning. */
+function tell<T>(
+  space: Workspace,
+  id: string,
+  ending: Ending<T>,
+  { saved, unrestored }: Leftovers,
+  isExpected: boolean,
+): Ending<T> {
+  if (ending.is === 'not begun' || saved.length + unrestored.length === 0) return ending;
+  const displaced = saved.length > 0 ? { saved, savedIn: savedIn(space.state, id, saved) } : undefined;
+  const isOnError = ending.is === 'aborted' && displaced && noteSaved(ending.error, displaced);
+  const isTold = isExpected && (isOnError || ending.tr.hooks.afterAbort.some((callback) => callback.length > 0));
+  const notes = [
+    ...(isTold
+      ? []
+      : saved.length > 3
+        ? [`kept ${saved.length} files in ${quote(displaced?.savedIn as string)}`]
+        : saved.map((path) => `kept ${quote(path)}`)),
+    ...unrestored.map(({ path, reason }) => `could not restore ${quote(path)}, since ${reason}`),
+  ];
+  if (notes.length > 0) warn(`an abort met another program's changes, and ${notes.join(', ')}`);
+  return { ...ending, displaced };
+}
+
+/** Gives whether the error could take it. One that has passed through another store's transaction keeps that one's too. */
+function noteSaved(error: unknown, { saved, savedIn }: Displaced): boolean {
+  if (typeof error !== 'object' || error === null) return false;
+  const earlier = Reflect.get(error, 'saved') ?? [];
+  return (
+    Array.isArray(earlier) &&
+    Reflect.set(error, 'saved', [...earlier, ...saved]) &&
+    Reflect.set(error, 'savedIn', savedIn)
+  );
 }
 
 function* runLocked<T>(
   space: Workspace,
   outer: readonly Scope[],
-  body: TransactionBody<T>,
-  { name, signal, dryRun = false }: TransactionOptions,
+  work: Work<T>,
+  options: TransactionOptions,
 ): Task<Ending<T>> {
   const { settings, journal } = space;
+  const { signal, dryRun = false } = options;
   yield* recoverFirst(space);
-  const id = randomId().slice(-16);
-  const { locks, protocol, staleAfter, lease, history } = settings;
+  const errand = typeof work === 'function' ? undefined : yield* work.choose(space);
+  const fresh = {
+    id: randomId().slice(-16),
+    name: errand?.name ?? options.name,
+    time: Math.max(0, Math.floor(clock.wall())),
+  };
+  const { id, name, time } = errand?.again ?? fresh;
+  const { locks, protocol, staleAfter, lease } = settings;
   const locking = { locks, protocol, staleAfter, leased: lease && (true as const) };
   yield* space.verifyLocksIfDue();
   const home = JSON.stringify(space.home) === JSON.stringify(journal.state.home) ? undefined : space.home;
-  yield* journal.begin({ is: 'begin', id, name, time: Math.max(0, Math.floor(clock.wall())), locking, home }, dryRun);
+  yield* journal.begin({ is: 'begin', id, name, time, locking, home }, dryRun);
 
-  const base = new DiskBase(space, id);
-  const commit = new Commit(space, id);
-  const host = {
-    checkAmbig: settings.checkAmbig ?? false,
-    before: baseReader(base),
-    backUp: backUp.bind(null, commit),
-  };
-  const scope = begin(base, host, { outer, isDryRun: dryRun, signal });
+  const running = new RunningTransaction(space, id);
+  const scope = begin(running.base, running, { outer, isDryRun: dryRun, signal });
   const { tr, draft, operations } = scope;
+  const body = errand
+    ? () => (operations.isSync ? runSync : runAsync)(errand.fill(draft))
+    : (work as TransactionBody<T>);
   stores.set(tr, settings);
-  let state: Ending<T>;
+  let ending: Ending<T>;
   try {
     const value = yield* runBody(scope, body);
     signal?.throwIfAborted();
-    const edits = dryRun ? undefined : editsOf(draft.overlay.top, id);
-    const steps = edits ? yield* commit.run(edits, base.hasTemps) : [];
-    // With nothing to undo, it takes no place in the history.
-    if (steps.length === 0) yield* abortCommit(space, commit, base.hasTemps, edits && history);
-    if (edits) {
+    if (!dryRun) {
+      yield* running.commit(draft, name);
       operations.ending = 'committed';
-      publishCommit(space, name, edits.edits, steps);
-    } else space.publish({ name, outcome: 'abort' });
-    state = { is: dryRun ? 'tried' : 'committed', tr, value };
+    }
+    ending = { is: dryRun ? 'tried' : 'committed', tr, value };
   } catch (error) {
     operations.ending = 'aborted';
     yield* operations.close();
-    const undone = yield* attempt(abortCommit(space, commit, true));
-    space.publish({ name, outcome: 'abort' });
-    if (!undone.ok) return { is: 'aborted', tr, error: abortFailed(space, error, undone.error) };
-    state = { is: 'aborted', tr, error };
+    ending = { is: 'aborted', tr, error };
   }
+  if (ending.is !== 'committed') {
+    const undone = yield* attempt(running.abort(ending.is === 'aborted' || running.base.hasTemps));
+    space.publish({ name, outcome: 'abort' });
+    const cause = ending.is === 'aborted' ? ending.error : 'it was a dry run';
+    ending = undone.ok
+      ? tell(space, id, ending, undone.value, running.programs.guard.wasUsed)
+      : { is: 'aborted', tr, error: abortFailed(space, cause, undone.error) };
+  }
+  yield* running.leave(dryRun);
   // The journal is good as it is, and the next transaction tries again.
-  if (!dryRun) yield* attempt(maintain(space));
-  return state;
+  if (!dryRun && !journal.state.unfinished) yield* attempt(maintain(space));
+  return ending;
 }
 
 /** A nested call needs its answer before it returns, and asks the disk only if two paths are spelt differently. */
@@ -176,12 +206,28 @@ function* transacting<T>(
   given?: TransactionOptions,
 ): Task<T> {
   checkFunction('the body of a transaction', body);
-  const options = checkOptions('store.transaction', given, TRANSACTION_OPTIONS);
+  return yield* perform(settings, outer, body, checkOptions('store.transaction', given, TRANSACTION_OPTIONS));
+}
+
+export function runErrand<T>(
+  settings: StoreSettings,
+  options: TransactionOptions,
+  choose: (space: Workspace) => Task<Errand<T>>,
+): Task<T> {
+  return perform(settings, [], { choose }, options);
+}
+
+function* perform<T>(
+  settings: StoreSettings,
+  outer: readonly Scope[],
+  work: Work<T>,
+  options: TransactionOptions,
+): Task<T> {
   const progress: { ending: Ending<T> } = { ending: { is: 'not begun' } };
   const { timeout, signal, dryRun } = options;
   const released = yield* attempt(
     withSession(settings, { timeout, signal, dryRun }, (space) =>
-      keepEnding(progress, runLocked(space, outer, body, options)),
+      keepEnding(progress, runLocked(space, outer, work, options)),
     ),
   );
   return yield* report(settings.root, progress.ending, released);

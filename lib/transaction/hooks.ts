@@ -13,6 +13,14 @@ export interface GeneratedFile {
 /** It writes to `files`, or returns the content: for several names, an array in their order. */
 export type FileGenerator = (...files: GeneratedFile[]) => unknown;
 
+/** What undoing a transaction has taken out of the tree, since another program or a person wrote it. */
+export interface Displaced {
+  /** The absolute paths that the files have now. */
+  readonly saved: readonly string[];
+  /** The folder that holds them. It stays until you remove it. */
+  readonly savedIn: string;
+}
+
 interface GeneratorJob {
   readonly names: readonly string[];
   readonly generate: FileGenerator;
@@ -22,7 +30,7 @@ interface GeneratorJob {
 
 export class Hooks {
   readonly afterCommit: (() => unknown)[] = [];
-  readonly afterAbort: (() => unknown)[] = [];
+  readonly afterAbort: ((displaced?: Displaced) => unknown)[] = [];
   readonly validators: (() => unknown)[] = [];
   readonly #generators = new Map<string, GeneratorJob>();
   readonly #operations: Operations;

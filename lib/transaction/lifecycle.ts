@@ -4,6 +4,7 @@ import { Draft } from '../draft/draft.js';
 import { ExactFsError, markCommitted, messageOf, quote } from '../errors/errors.js';
 import { warn } from '../errors/report.js';
 import { attempt, inSyncTask, type Outcome, settle, type Task, unwrap } from '../tasks/task.js';
+import type { Displaced } from './hooks.js';
 import { inScopes, leaveScopes, NestingLevel, openScopes, type Scope, type TransactionBody } from './nesting.js';
 import { Operations } from './operations.js';
 import { Transaction, type TransactionHost } from './transaction.js';
@@ -11,8 +12,10 @@ import { Transaction, type TransactionHost } from './transaction.js';
 /** How far a transaction has come. A dry run ends as `tried`. */
 export type Ending<T> =
   | { readonly is: 'not begun' }
-  | { readonly is: 'aborted'; readonly tr: Transaction; readonly error: unknown }
-  | { readonly is: 'committed' | 'tried'; readonly tr: Transaction; readonly value: T };
+  | ({ readonly tr: Transaction; readonly displaced?: Displaced } & (
+      | { readonly is: 'aborted'; readonly error: unknown }
+      | { readonly is: 'committed' | 'tried'; readonly value: T }
+    ));
 
 interface Opening {
   /** The transactions that the caller is inside of. */
@@ -64,11 +67,11 @@ export function* runBody<T>(scope: Scope, body: TransactionBody<T>): Task<T> {
   return unwrap(outcome);
 }
 
-function* callAll(callbacks: readonly (() => unknown)[]): Task<unknown[]> {
+function* callAll(callbacks: readonly ((displaced?: Displaced) => unknown)[], displaced?: Displaced): Task<unknown[]> {
   const errors: unknown[] = [];
   for (const callback of callbacks) {
     try {
-      yield* settle(callback());
+      yield* settle(displaced ? callback(displaced) : callback());
     } catch (error) {
       errors.push(error);
     }
@@ -76,13 +79,13 @@ function* callAll(callbacks: readonly (() => unknown)[]): Task<unknown[]> {
   return errors;
 }
 
-/** TransactionCalls back, and gives what the caller is to get. `released` is how giving up the lease and the locks went. */
+/** Calls back, and gives what the caller is to get. `released` is how giving up the lease and the locks went. */
 export function* report<T>(root: string, state: Ending<T>, released: Outcome<void>): Task<T> {
   const errors = released.ok ? [] : [released.error];
   if (state.is === 'not begun') throw errors[0];
   if (state.is !== 'committed') {
     // The caller is owed their own error, so any others can only be warned of.
-    for (const error of [...errors, ...(yield* callAll(state.tr.hooks.afterAbort))]) {
+    for (const error of [...errors, ...(yield* callAll(state.tr.hooks.afterAbort, state.displaced))]) {
       warn(`after a transaction in ${quote(root)} was aborted: ${messageOf(error)}`);
     }
     if (state.is === 'aborted') throw state.error;

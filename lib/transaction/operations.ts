@@ -7,7 +7,7 @@ import { decodeName } from '../io/raw-names.js';
 import { folded, isWithin, withParents } from '../paths/names.js';
 import { KeyedQueue } from '../tasks/keyed-queue.js';
 import { isBytes, timers } from '../tasks/runtime.js';
-import { attempt, runSync, settle, type Task, unwrap } from '../tasks/task.js';
+import { attempt, inSyncTask, runSync, settle, type Task, unwrap } from '../tasks/task.js';
 
 /** The keys that order operations, the same for all spellings of a path. A bad path gets its error from the operation. */
 export function keysOf(...names: readonly unknown[]): string[] {
@@ -25,6 +25,8 @@ export function keysOf(...names: readonly unknown[]): string[] {
 function foldersOf(key: string): string[] {
   return key === '' ? [] : [...withParents(key).slice(1), ''];
 }
+
+const EVERYTHING = [''];
 
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
 class WatchedPromise<T> extends Promise<T> {
@@ -146,6 +148,24 @@ export class Operations {
     return runSync(task);
   }
 
+  /** For a part of an operation: runs `task` after all that were started before it, and before all that are started later. */
+  *alone<T>(task: Task<T>): Task<T> {
+    if (inSyncTask()) this.checkIdle(EVERYTHING);
+    const turn = this.#order.join(EVERYTHING);
+    try {
+      yield* turn.wait();
+      return yield* task;
+    } finally {
+      turn.leave();
+    }
+  }
+
+  /** Throws what must stop the commit. */
+  checkFit(): void {
+    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
+    if (failure) throw failure.error;
+  }
+
   /** Runs a task whose failure leaves the transaction unfit to commit, even if the caller catches it. */
   *vital<T>(what: string, task: Task<T>): Task<T> {
     const outcome = yield* attempt(task);
@@ -163,8 +183,7 @@ export class Operations {
       // Whoever waited for one of them may be about to start another.
       yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
     }
-    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
-    if (failure) throw failure.error;
+    this.checkFit();
   }
 
   /** Refuses new operations, and waits until none touches the disk. */

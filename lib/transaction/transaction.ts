@@ -7,10 +7,11 @@ import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options
 import { checkName, nameText } from '../paths/inside.js';
 import { type Data, deferErrors, type SyncData } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
-import type { Task } from '../tasks/task.js';
+import { runSync, type Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
 import { patchOf } from './diff/patch.js';
-import { type FileGenerator, Hooks } from './hooks.js';
+import { ExternalCalls, type ExternalOptions, type Programs } from './external.js';
+import { type Displaced, type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
 
 /** How one change in a transaction is made. */
@@ -26,18 +27,19 @@ export interface ChangeOptions {
 /** The options of `fs.writeFile`, or its bare encoding. */
 type PutOptions = BufferEncoding | (ChangeOptions & { mode?: number; flag?: string | number }) | undefined;
 
+/** A file or folder, which need not exist, or a list of them. They are not patterns. */
+type ExternalScope = string | Buffer | readonly (string | Buffer)[];
+
 /** What a transaction needs from its store, beside the base of its draft. */
 export interface TransactionHost {
   /** The default for every change. */
   readonly checkAmbig: boolean;
   /** The tree as it was when the transaction began. */
-  readonly before: TreeReader;
-  /** Protects files that other code is about to change. */
-  backUp(names: readonly string[], operations: Operations): Task<void>;
+  before(): Task<TreeReader>;
+  /** For a store in which the draft's edits may not be all that has changed. */
+  changes?(draft: Draft): Task<Change[]>;
+  readonly programs?: Programs;
 }
-
-/** No path has this key. Backups share the journal, so they run one at a time. */
-const JOURNAL = '\0';
 
 /**
  * Changes to a store that land together or not at all. They reach the files at the commit; until then only this object
@@ -51,6 +53,7 @@ export class Transaction {
   readonly #host: TransactionHost;
   readonly #operations: Operations;
   readonly #calls: TransactionCalls;
+  readonly #external: ExternalCalls;
 
   /** @internal */
   constructor(draft: Draft, operations: Operations, host: TransactionHost) {
@@ -58,6 +61,7 @@ export class Transaction {
     this.#host = host;
     this.#operations = operations;
     this.#calls = new TransactionCalls(draft, operations, host.checkAmbig);
+    this.#external = new ExternalCalls(draft, operations, host.programs);
     this.hooks = new Hooks(operations);
   }
 
@@ -116,10 +120,10 @@ export class Transaction {
     return this.#operations.runSync(...this.#calls.look(name, (path) => this.#draft.stat(path, false)));
   }
 
-  /** The net effect of the operations so far, sorted by path. Await them first. Files given to `backup` are left out. */
+  /** The net effect of the operations so far, sorted by path, with what other code has done. Await them first. */
   changes(): Change[] {
     this.#operations.checkIdle(keysOf('.'));
-    return this.#changes();
+    return runSync(this.#changes());
   }
 
   /** The net effect of the operations so far, as a patch that `git apply` accepts. It is `''` if nothing has changed. */
@@ -240,14 +244,28 @@ export class Transaction {
     this.#operations.runSync(...this.#calls.chmod(name, mode, options));
   }
 
-  /** Protects files, present or not, that other code is about to change. Await it before that code runs. */
+  /**
+   * Runs `work`, which may change the files and folders of `scope` directly, and gives its result. It first puts what has
+   * been staged on disk. What `work` does in the scope becomes part of the transaction, and so is undone by an abort, a
+   * crash or a rollback. If `work` throws, the transaction aborts. `.git` and `.hg` are left out, unless they are named.
+   */
+  external<T>(scope: ExternalScope, work: () => T | PromiseLike<T>, options?: ExternalOptions): Promise<T> {
+    return this.#operations.start([], this.#external.run(scope, work, options));
+  }
+
+  /** The sync twin of {@link Transaction.external}. */
+  externalSync<T>(scope: ExternalScope, work: () => T, options?: ExternalOptions): T {
+    return this.#operations.runSync([], this.#external.run(scope, work, options));
+  }
+
+  /** Protects files, present or not, that other code may change until the commit. Await it before that code runs. */
   backup(...names: (string | Buffer)[]): Promise<void> {
-    return this.#operations.start([JOURNAL, ...keysOf(...names)], this.#backUp(names));
+    return this.#operations.start([], this.#external.backUp(names));
   }
 
   /** The sync twin of {@link Transaction.backup}. */
   backupSync(...names: (string | Buffer)[]): void {
-    this.#operations.runSync([JOURNAL, ...keysOf(...names)], this.#backUp(names));
+    this.#operations.runSync([], this.#external.backUp(names));
   }
 
   /** Has `generate` write `names` just before the commit. A later generator with the same `id` replaces this one. */
@@ -275,16 +293,23 @@ export class Transaction {
   }
 
   /** Has `callback` run once an abort or a dry run has ended and the locks are released. */
+  afterAbort(callback: () => unknown): void;
+  /** The callback is told what undoing has saved, if anything. */
+  afterAbort(callback: (displaced?: Displaced) => unknown): void;
   afterAbort(callback: () => unknown): void {
     this.hooks.add(this.hooks.afterAbort, callback);
   }
 
-  #changes(): Change[] {
-    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
+  *#changes(): Task<Change[]> {
+    const changes = this.#host.changes?.(this.#draft);
+    return changes
+      ? yield* this.#operations.vital('tr.changes', changes)
+      : changesOf(editsOf(this.#draft.overlay.top, '').edits);
   }
 
   *#diff(): Task<string> {
-    return yield* patchOf(this.#host.before, this.#draft.reader(), this.#changes());
+    const changes = yield* this.#changes();
+    return yield* patchOf(yield* this.#host.before(), this.#draft.reader(), changes);
   }
 
   #read(name: string | Buffer, options: Parameters<typeof readAs>[1]): Operation<string | Buffer | undefined> {
@@ -303,9 +328,5 @@ export class Transaction {
     if (typeof data === 'string' || isBytes(data) || !this.#operations.isOpen) return start();
     deferErrors(data);
     return this.#operations.inside(start, keys);
-  }
-
-  *#backUp(names: readonly (string | Buffer)[]): Task<void> {
-    yield* this.#host.backUp(names.map(nameText), this.#operations);
   }
 }

@@ -59,7 +59,10 @@ describe.each(modes)('$name', ({ call, sync }) => {
     await vfs(root, 'append', 'a', '!', { flag: 'a' });
     await expect(vfs(root, 'copy', 'file', 'a', fs.constants.COPYFILE_EXCL)).rejects.toMatchObject({ code: 'EEXIST' });
     await expect(vfs(root, 'open', 'a', 'wx')).rejects.toMatchObject({ code: 'EEXIST' });
-    expect([await vfs(root, 'read', 'a', 'utf8'), await vfs(root, 'read', 'a', { encoding: 'hex' })]).toEqual(['hi!', '686921']);
+    expect([await vfs(root, 'read', 'a', 'utf8'), await vfs(root, 'read', 'a', { encoding: 'hex' })]).toEqual([
+      'hi!',
+      '686921',
+    ]);
   });
 
   test.for(withDropIn)("%s publishes nothing if root's chmod or chown is refused", async ([name, write]) => {
@@ -106,15 +109,27 @@ describe.each(modes)('$name', ({ call, sync }) => {
     expect([await committed('append', 'file', '!'), read(file)]).toEqual([undefined, 'old']);
     failCalls('fsync', 'EIO');
     expect([await committed('append', 'file', '!'), read(file)]).toEqual([true, 'old!']);
-    expect([await committed('rename', 'file', 'b'), await committed('remove', 'twin'), list(root)]).toEqual([true, true, ['b']]);
+    expect([await committed('rename', 'file', 'b'), await committed('remove', 'twin'), list(root)]).toEqual([
+      true,
+      true,
+      ['b'],
+    ]);
   });
 
   test("and an update whose lock cannot be released, and 'wx' whose temp file cannot be removed", async () => {
     const place = oneFile();
     const file = join(place.root, 'free');
     const restore = failCalls('unlink', 'EIO');
-    const errors = [await failureOf(writers.updateFile(place)), await failureOf(writers.writeFileAtomic({ file }, { flag: 'wx' }))];
+    const errors = [
+      await failureOf(writers.updateFile(place)),
+      await failureOf(writers.writeFileAtomic({ file }, { flag: 'wx' })),
+    ];
     restore();
-    expect([...errors.map(({ committed }) => committed), read(place.file), read(file)]).toEqual([true, true, 'new', 'new']);
+    expect([...errors.map(({ committed }) => committed), read(place.file), read(file)]).toEqual([
+      true,
+      true,
+      'new',
+      'new',
+    ]);
   });
 });

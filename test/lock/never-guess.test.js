@@ -12,20 +12,30 @@ import { leaveDeadLock, lockIn, TIMEOUT } from './support.js';
 const DEADLOCK = { code: 'EXACTFS_LOCK_DEADLOCK' };
 
 describe.each(modes)('$name', ({ call }) => {
-  test.for([{}, { protocol: 'heartbeat' }, { shared: true }])('an old empty file is left, and named (%o)', async (how) => {
-    const root = scratch({ deps: 'old', 'deps.lock': '' });
-    const path = join(root, 'deps.lock');
-    fs.utimesSync(path, 1e9, 1e9);
-    const named = { ...TIMEOUT, message: expect.stringMatching(/deps.lock' is not a lock.*empty file.*exactfs unlock --force/) };
-    await expect(call(exactfs, 'acquireLock', path, { ...how, timeout: 30 })).rejects.toMatchObject(named);
-    await expect(call(exactfs, 'updateFile', join(root, 'deps'), () => 'new', { timeout: 0 })).rejects.toMatchObject(named);
-    expect([list(root), read(join(root, 'deps'))]).toEqual([['deps', 'deps.lock'], 'old']);
-  });
+  test.for([{}, { protocol: 'heartbeat' }, { shared: true }])(
+    'an old empty file is left, and named (%o)',
+    async (how) => {
+      const root = scratch({ deps: 'old', 'deps.lock': '' });
+      const path = join(root, 'deps.lock');
+      fs.utimesSync(path, 1e9, 1e9);
+      const named = {
+        ...TIMEOUT,
+        message: expect.stringMatching(/deps.lock' is not a lock.*empty file.*exactfs unlock --force/),
+      };
+      await expect(call(exactfs, 'acquireLock', path, { ...how, timeout: 30 })).rejects.toMatchObject(named);
+      await expect(call(exactfs, 'updateFile', join(root, 'deps'), () => 'new', { timeout: 0 })).rejects.toMatchObject(
+        named,
+      );
+      expect([list(root), read(join(root, 'deps'))]).toEqual([['deps', 'deps.lock'], 'old']);
+    },
+  );
 
   test.for(['owner', 'heartbeat'])('withLock fails if its %s lock was removed meanwhile', async (protocol) => {
     const { path } = lockIn();
     const lose = () => fs.rmSync(path, { recursive: true });
-    await expect(call(exactfs, 'withLock', path, lose, { protocol })).rejects.toMatchObject({ code: 'EXACTFS_LOCK_LOST' });
+    await expect(call(exactfs, 'withLock', path, lose, { protocol })).rejects.toMatchObject({
+      code: 'EXACTFS_LOCK_LOST',
+    });
   });
 
   test('a later lock removes the witness that a kill has left without its lock', async () => {
@@ -46,23 +56,26 @@ test("another program's empty lock is waited for", async () => {
   expect(read(file)).toBe('theirs!');
 });
 
-test.for(['withLock', 'updateFile', 'transaction'])('a %s fails if the holder of its lock awaits it, and only then', async (kind) => {
-  const { root, file } = oneFile();
-  const lock = `${file}.lock`;
-  let ran = 0;
-  const work = () => void ran++;
-  const inner = {
-    withLock: () => withLock(lock, work),
-    updateFile: () => updateFile(file, work),
-    transaction: () => new FileStore(root, { locks: ['file.lock'] }).transaction(work),
-  }[kind];
-  await expect(withLock(lock, async () => void (await inner()))).rejects.toMatchObject(DEADLOCK);
-  let started;
-  await withLock(lock, async () => {
-    started = inner();
-    await new Promise((resolve) => setTimeout(resolve, 50));
-    expect(ran).toBe(0);
-  });
-  await started;
-  expect(ran).toBe(1);
-});
+test.for(['withLock', 'updateFile', 'transaction'])(
+  'a %s fails if the holder of its lock awaits it, and only then',
+  async (kind) => {
+    const { root, file } = oneFile();
+    const lock = `${file}.lock`;
+    let ran = 0;
+    const work = () => void ran++;
+    const inner = {
+      withLock: () => withLock(lock, work),
+      updateFile: () => updateFile(file, work),
+      transaction: () => new FileStore(root, { locks: ['file.lock'] }).transaction(work),
+    }[kind];
+    await expect(withLock(lock, async () => void (await inner()))).rejects.toMatchObject(DEADLOCK);
+    let started;
+    await withLock(lock, async () => {
+      started = inner();
+      await new Promise((resolve) => setTimeout(resolve, 50));
+      expect(ran).toBe(0);
+    });
+    await started;
+    expect(ran).toBe(1);
+  },
+);

@@ -1,4 +1,4 @@
-import { Readable, PassThrough } from 'node:stream';
+import { PassThrough, Readable } from 'node:stream';
 import { Vfs } from 'exactfs';
 import { expect, test } from 'vitest';
 import { oneFile, read } from '../io/support.js';
@@ -10,19 +10,22 @@ const shapes = {
   'a web stream': (chunks) => Readable.toWeb(Readable.from(chunks, { objectMode: false })),
 };
 
-test.for(Object.entries(shapes))('%s can read the file that it replaces, as earlier calls leave it', async ([, shape]) => {
-  const { root, file } = oneFile();
-  const vfs = new Vfs(root);
-  async function* chunks() {
-    yield await vfs.read('file');
-    await vfs.copy('file', 'backup');
-    yield `${(await vfs.stat('./file')).size}`;
-  }
-  // From a timer, a pipe begins to flow before any promise is heard of.
-  const calls = () => [vfs.write('file', 'first'), vfs.write('file', shape(chunks())), vfs.append('file', '!')];
-  await Promise.all(await new Promise((resolve) => setTimeout(() => resolve(calls()))));
-  expect([read(file), read(`${root}/backup`)]).toEqual(['first5!', 'first']);
-});
+test.for(Object.entries(shapes))(
+  '%s can read the file that it replaces, as earlier calls leave it',
+  async ([, shape]) => {
+    const { root, file } = oneFile();
+    const vfs = new Vfs(root);
+    async function* chunks() {
+      yield await vfs.read('file');
+      await vfs.copy('file', 'backup');
+      yield `${(await vfs.stat('./file')).size}`;
+    }
+    // From a timer, a pipe begins to flow before any promise is heard of.
+    const calls = () => [vfs.write('file', 'first'), vfs.write('file', shape(chunks())), vfs.append('file', '!')];
+    await Promise.all(await new Promise((resolve) => setTimeout(() => resolve(calls()))));
+    expect([read(file), read(`${root}/backup`)]).toEqual(['first5!', 'first']);
+  },
+);
 
 test('a read that is called together with the write of a stream waits for it', async () => {
   const vfs = new Vfs(oneFile().root);

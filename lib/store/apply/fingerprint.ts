@@ -43,7 +43,7 @@ interface Listed {
 }
 
 /** Goes through an entry in an order that its names fix, so that the same allowance reads the same files again. */
-class Reading {
+class Digesting {
   spent = 0;
   newestNs = 0n;
   /** The latest ctime of an unread file that has changed later than its folder. Masking leaves none such. */
@@ -127,12 +127,12 @@ export function* fingerprintOf(
   leftOut: ReadonlySet<string>,
 ): Task<Fingerprint | undefined> {
   for (const each of [allowance, new Allowance(-1)]) {
-    const reading = new Reading(paths, id, each, leftOut);
-    if (!(yield* succeeds(['EACCES'], reading.add([{ ...top, name: '' }])))) break;
-    if (reading.wasRefused) continue;
-    const [sha256, stamps] = [reading.content.digest('hex'), reading.stamps.digest('hex').slice(0, 16)];
-    const spent = each === allowance ? reading.spent : -1;
-    return { sha256, spent, stamps, inode: inodeOf(top.stats), newestNs: `${reading.newestNs}` };
+    const digesting = new Digesting(paths, id, each, leftOut);
+    if (!(yield* succeeds(['EACCES'], digesting.add([{ ...top, name: '' }])))) break;
+    if (digesting.wasRefused) continue;
+    const [sha256, stamps] = [digesting.content.digest('hex'), digesting.stamps.digest('hex').slice(0, 16)];
+    const spent = each === allowance ? digesting.spent : -1;
+    return { sha256, spent, stamps, inode: inodeOf(top.stats), newestNs: `${digesting.newestNs}` };
   }
   return undefined;
 }
@@ -144,11 +144,11 @@ export function* fingerprintOf(
 export function* compareWith(
   paths: StorePaths,
   id: string,
-  top: Omit<Listed, 'name'>,
+  { leftOut, ...top }: Omit<Listed, 'name'> & { readonly leftOut?: ReadonlySet<string> },
   before: Fingerprint,
   mayBeStamped: boolean,
 ): Task<'same' | 'edited' | 'torn'> {
-  const now = new Reading(paths, id, new Allowance(before.spent));
+  const now = new Digesting(paths, id, new Allowance(before.spent), leftOut);
   if (!(yield* succeeds(['EACCES'], now.add([{ ...top, name: '' }]))) || now.wasRefused) return 'same';
   const newestNs = BigInt(before.newestNs);
   const hasStamps = inodeOf(top.stats) === before.inode && !(mayBeStamped && top.stats.isFile());

@@ -94,10 +94,10 @@ function* copyMissing(space: Workspace, from: string, to: string, copy: Copier):
   if (stats.isDirectory()) yield* space.syncFolders([to]);
 }
 
-type Filter = (path: string, stats: BigIntStats) => Task<boolean>;
+type Removable = (path: string, stats: BigIntStats) => Task<boolean>;
 
 /** Removes whatever is at `path`, or as much as `mayGo`, read-only folders too. It leaves what is mounted inside alone. */
-export function* removeTree(path: string, mayGo?: Filter, device?: bigint): Task<void> {
+export function* removeTree(path: string, mayGo?: Removable, device?: bigint): Task<void> {
   const stats = yield* lookAt(path);
   if (!stats || (mayGo && !(yield* mayGo(path, stats)))) return;
   if (!stats.isDirectory()) return yield* removeFile(path);
@@ -105,7 +105,7 @@ export function* removeTree(path: string, mayGo?: Filter, device?: bigint): Task
   yield* tolerate(mayGo ? [...ABSENT, 'ENOTEMPTY', 'EEXIST'] : ABSENT, call('rmdir', path));
 }
 
-function* removeEntries(path: string, mayGo: Filter | undefined, device: bigint, outer?: bigint): Task<void> {
+function* removeEntries(path: string, mayGo: Removable | undefined, device: bigint, outer?: bigint): Task<void> {
   // It holds no descriptor, and the outermost level is wide enough to keep the thread pool busy.
   const width = outer === undefined ? 4 : 2;
   yield* mapTasks(yield* call('readdir', path), (name) => removeTree(child(path, name), mayGo, device), width);

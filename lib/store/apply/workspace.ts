@@ -61,6 +61,13 @@ export class StorePaths {
   }
 }
 
+/** The locks that a session holds. */
+export interface HeldLocks {
+  readonly all: readonly HeldLock[];
+  /** Takes the store's own lock again if that has been deleted, and gives whether it had. */
+  retakeOwn(): Task<boolean>;
+}
+
 export class Workspace extends StorePaths {
   readonly journal: JournalWriter;
   /** As the store was opened. Their `state` may be shared with other checkouts. */
@@ -69,15 +76,15 @@ export class Workspace extends StorePaths {
   background: Promise<void> | undefined;
   /** Whether files are synced. Folders are synced only with `fsync: true`. */
   readonly syncsFiles: boolean;
-  readonly #locks: readonly HeldLock[];
+  readonly locks: HeldLocks;
   #verified = clock.monotonic();
 
-  constructor(paths: StorePaths, settings: StoreSettings, locks: readonly HeldLock[], journal: JournalWriter) {
+  constructor(paths: StorePaths, settings: StoreSettings, locks: HeldLocks, journal: JournalWriter) {
     super(paths.home, paths.reserved, paths.state, paths.directly);
     this.journal = journal;
     this.settings = settings;
     this.syncsFiles = settings.fsync !== false;
-    this.#locks = locks;
+    this.locks = locks;
   }
 
   /** Tells the diagnostics channel, and with it this thread's caches. */
@@ -112,7 +119,7 @@ export class Workspace extends StorePaths {
 
   *verifyLocks(): Task<void> {
     const began = clock.monotonic();
-    yield* mapTasks(this.#locks, (lock) => lock.verify());
+    yield* mapTasks(this.locks.all, (lock) => lock.verify());
     this.#verified = began;
   }
 

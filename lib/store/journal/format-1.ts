@@ -7,9 +7,10 @@ import { readFile } from '../../io/files.js';
 import { sha256 } from '../../io/hash.js';
 import type { Task } from '../../tasks/task.js';
 import { beginsTorn, blankJournal, CHECKSUM, damaged, type Journal, parseFields, UNREADABLE } from './lines.js';
-import { type Header, isHeader, isLocking, isRemovals, type Locking, type Removal, type State } from './state.js';
+import type { Header, Locking, Removal, State } from './state.js';
 import type { StateFolder } from './state-folder.js';
-import { type Fields, isListOf, isStep, type Step } from './steps.js';
+import type { Step } from './steps.js';
+import { type Fields, isHeader, isListOf, isLocking, isRemovals, isStep } from './validation.js';
 
 const MAGIC = 'exactfs journal 1\n';
 

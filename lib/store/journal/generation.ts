@@ -13,7 +13,7 @@ import { together } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
 import { CHECKSUM, FORMAT, isZeros, type Journal, parseFields, UNREADABLE, unknownVersion } from './lines.js';
 import type { StateFolder } from './state-folder.js';
-import type { Fields } from './steps.js';
+import type { Fields } from './validation.js';
 
 const SHORTEST = 160;
 const LONGEST = 512;

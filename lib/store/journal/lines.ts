@@ -4,8 +4,8 @@ import { ExactFsError, hasCode, messageOf, quote, reword } from '../../errors/er
 import { NO_SPACE } from '../../io/abilities.js';
 import { sha256 } from '../../io/hash.js';
 import type { Task } from '../../tasks/task.js';
-import { after, emptyState, isRecord, type JournalRecord, type State, withoutTransactions } from './state.js';
-import type { Fields } from './steps.js';
+import { after, emptyState, type JournalRecord, type State, withoutTransactions } from './state.js';
+import { type Fields, isRecord } from './validation.js';
 
 /** The format that is written. Format 2 has the same layout, and fewer fields in its records. */
 export const FORMAT = 3;

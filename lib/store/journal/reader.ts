@@ -23,7 +23,7 @@ import {
 } from './lines.js';
 import { withoutTransactions } from './state.js';
 import type { StateFolder } from './state-folder.js';
-import type { Fields } from './steps.js';
+import type { Fields } from './validation.js';
 
 /** Enough for the records of a few small transactions, and little enough to come from Node's pool of buffers. */
 const WINDOW = 3072;

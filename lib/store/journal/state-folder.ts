@@ -10,7 +10,7 @@ import { stage } from '../../vfs/stage.js';
 import { isZeros } from './lines.js';
 
 const IGNORE_ALL = '*\n';
-const WORK_FILE = /^([0-9a-f]{16})\.[0-9a-f]+\.(old|tmp|force)$/;
+const WORK_FILE = /^([0-9a-f]{16})\.[0-9a-f]+\.(old|new|copy|tmp|force)$/;
 
 export interface WorkFile {
   readonly name: string;
@@ -27,6 +27,8 @@ export class StateFolder {
   readonly journal: string;
   readonly generation: string;
   readonly gitignore: string;
+  /** The folder of the listing and its packs. */
+  readonly content: string;
   /** Format 1's record of its last commit. */
   readonly undo: string;
 
@@ -37,6 +39,7 @@ export class StateFolder {
     this.journal = child(path, 'journal');
     this.generation = child(path, 'generation');
     this.gitignore = child(path, '.gitignore');
+    this.content = child(path, 'content');
     this.undo = child(path, 'undo');
   }
 
@@ -47,6 +50,16 @@ export class StateFolder {
 
   backup(id: string, n: number): string {
     return child(this.path, `${id}.${n}.old`);
+  }
+
+  /** What a rollback has taken from the place of step `n`. */
+  displaced(id: string, n: number): string {
+    return child(this.path, `${id}.${n}.new`);
+  }
+
+  /** See history/new-content.ts. */
+  copy(id: string): string {
+    return child(this.path, `${id}.0.copy`);
   }
 
   temp(id = '0'.repeat(16)): string {

@@ -1,18 +1,8 @@
 // The journal's records, and the state of the store that they add up to.
+import type { Change } from '../../draft/changes.js';
 import { shortTag } from '../../io/hash.js';
-import { folded } from '../../paths/names.js';
-import {
-  type Fields,
-  isCount,
-  isInteger,
-  isListOf,
-  isMissingOr,
-  isName,
-  isStep,
-  matches,
-  namesOf,
-  type Wave,
-} from './steps.js';
+import { folded, parentOf, withParents } from '../../paths/names.js';
+import { namesOf, type Wave } from './steps.js';
 
 /** How a store is locked, so that the command can do the same. */
 export interface Locking {
@@ -40,6 +30,21 @@ export interface Header {
 
 export interface Committed extends Header {
   readonly waves: readonly Wave[];
+  /** Its net effect, if its steps are from several plans and so do not tell. */
+  readonly changes?: readonly Change[];
+}
+
+/** A commit that has been rolled back, and can be redone. */
+export interface Undone extends Committed {
+  /** By step: the hash of the file that the rollback has put back, where the step has none. */
+  readonly oldDigests: Readonly<Record<number, string>>;
+}
+
+/** A scope that other code may be changing. The listing has what it held before. */
+export interface Protection {
+  readonly names: readonly string[];
+  readonly gitignore?: boolean;
+  readonly ignore?: readonly string[];
 }
 
 /** The waves before `at` are wholly done, those after it not at all, and of wave `at` any steps may be. */
@@ -47,6 +52,8 @@ export interface Unfinished extends Committed {
   readonly at: number;
   readonly isRollback?: boolean;
   readonly isForced?: boolean;
+  /** Then wave `at` is the last, and is empty. */
+  readonly protection?: Protection;
 }
 
 /** Name, ctime and mtime of a file that was removed so lately that a successor could have the same stat. */
@@ -66,6 +73,8 @@ interface Counters {
   readonly home?: Home;
   /** The length of the history that was last asked for. */
   readonly keep?: number;
+  /** The newest file of the listing. */
+  readonly listing?: string;
 }
 
 export interface State extends Counters {
@@ -73,26 +82,42 @@ export interface State extends Counters {
   readonly changed: Map<string, number>;
   /** Oldest first. */
   readonly history: readonly Committed[];
+  /** The next to be redone is the last. */
+  readonly undone: readonly Undone[];
   readonly unfinished?: Unfinished;
 }
 
 export type JournalRecord =
   | ({ readonly is: 'head'; readonly changed: readonly (readonly [string, number])[] } & Counters)
-  /** A transaction that was carried over from the journal before. It is unfinished if it has `at`. */
-  | ({ readonly is: 'kept' } & Committed & Partial<Unfinished>)
+  /** A transaction that was carried over from the journal before. It is unfinished with `at`, and undone with `oldDigests`. */
+  | ({ readonly is: 'kept' } & Committed & Partial<Unfinished & Undone>)
   | ({ readonly is: 'begin'; readonly locking: Locking; readonly home?: Home } & Header)
+  /** Before format 3: more steps for wave 0. */
   | { readonly is: 'backup'; readonly steps: Wave }
+  /** Opens a scope, or adds to the one that is open. All waves so far are done. */
+  | ({ readonly is: 'scope'; readonly listing: string } & Protection)
+  /** What other code has done in the scope. That closes, but for `names`. */
+  | {
+      readonly is: 'done';
+      readonly waves: readonly Wave[];
+      readonly listing?: string;
+      readonly names?: readonly string[];
+    }
+  /** Its first wave takes the place of the last so far, and its second is under way. */
   | { readonly is: 'plan'; readonly waves: readonly Wave[]; readonly removed?: readonly Removal[] }
   /** With no transaction unfinished, this starts the rollback of the newest commit. */
   | { readonly is: 'wave'; readonly at: number; readonly force?: boolean }
-  /** `keep` is how many commits stay in the history. */
-  | { readonly is: 'commit' | 'end'; readonly keep?: number; readonly removed?: readonly Removal[] };
+  /** `keep` is how many commits stay in the history. A rollback that ends with `oldDigests` can be redone. */
+  | ({ readonly is: 'commit' | 'end'; readonly keep?: number; readonly removed?: readonly Removal[] } & Pick<
+      Partial<Undone>,
+      'changes' | 'oldDigests'
+    >);
 
 /** Unless the last record has more. */
 const MOST_CARRIED_TAGS = 256;
 
 export function emptyState(epoch: string): State {
-  return { epoch, serial: 0, rewritten: 0, forgotten: 0, removed: [], changed: new Map(), history: [] };
+  return { epoch, serial: 0, rewritten: 0, forgotten: 0, removed: [], changed: new Map(), history: [], undone: [] };
 }
 
 /** What can still be trusted of a journal that is damaged further on. */
@@ -111,13 +136,39 @@ export function isUnchanged(tags: readonly string[], since: State, now: State): 
   return now.serial === since.serial || tags.every((tag) => (now.changed.get(tag) ?? 0) <= since.serial);
 }
 
+/** What stands in `changed` for the list of a folder's names. */
+export const namesIn = (folder: string): string => `${folder}/`;
+
+function namesChangedBy(waves: readonly Wave[]): string[] {
+  return waves.flat().flatMap((step) => {
+    const keepsName = step.do === 'append' || step.do === 'chmod' || (step.do === 'write' && step.old && step.new);
+    return keepsName ? step.path : namesOf(step).flatMap((name) => [name, namesIn(parentOf(name))]);
+  });
+}
+
 /** It counts two, so that a reader who saw a record that failed and was wiped still notices the one in its place. */
-function announcing(state: State, waves: readonly Wave[], unfinished: Unfinished, more: Partial<State>): State {
+function announcing(state: State, names: readonly string[], unfinished: Unfinished, more: Partial<State>): State {
   const serial = state.serial + 2;
-  for (const tag of waves.flat().flatMap(namesOf).map(tagOf)) {
-    state.changed.set(tag, Math.max(serial, state.changed.get(tag) ?? 0));
-  }
+  for (const tag of names.map(tagOf)) state.changed.set(tag, Math.max(serial, state.changed.get(tag) ?? 0));
   return { ...state, ...more, serial, unfinished };
+}
+
+/** The transaction with `more` waves, all done, and then an empty one that is under way. */
+function atRest(unfinished: Unfinished, more: readonly Wave[], protection: Protection | undefined): Unfinished {
+  const all = [...unfinished.waves, ...more];
+  const waves = all.at(-1)?.length === 0 ? all : [...all, []];
+  return { ...unfinished, waves, at: waves.length - 1, protection };
+}
+
+/** The number for the transaction's next step. */
+export function nextStepOf({ waves }: Committed): number {
+  return waves.flat().reduce((next, { n }) => Math.max(next, n + 1), 0);
+}
+
+/** What can still be redone once `unfinished` has committed. */
+export function undoneAfter({ undone, unfinished }: State): readonly Undone[] {
+  if (unfinished?.isRollback) return undone;
+  return undone.at(-1)?.id === unfinished?.id ? undone.slice(0, -1) : [];
 }
 
 /** The last `count` of `commits`; the same list, if that is all of them. */
@@ -131,13 +182,14 @@ export function after(state: State, record: JournalRecord): State | undefined {
   const serial = state.serial + 1;
   switch (record.is) {
     case 'head': {
-      const { epoch, serial, rewritten, forgotten, removed, locking, home, keep } = record;
+      const { epoch, serial, rewritten, forgotten, removed, locking, home, keep, listing } = record;
       const changed = new Map(record.changed);
-      return { epoch, serial, rewritten, forgotten, removed, locking, home, keep, changed, history: [] };
+      return { ...emptyState(epoch), serial, rewritten, forgotten, removed, locking, home, keep, listing, changed };
     }
     case 'kept': {
       const { is, ...kept } = record;
       if (unfinished || (kept.at ?? 0) >= kept.waves.length) return undefined;
+      if (kept.oldDigests) return { ...state, undone: [...state.undone, kept as Undone] };
       return kept.at === undefined
         ? { ...state, history: [...history, kept] }
         : { ...state, unfinished: kept as Unfinished };
@@ -150,21 +202,41 @@ export function after(state: State, record: JournalRecord): State | undefined {
     case 'backup': {
       if (unfinished?.waves.length !== 1) return undefined;
       const waves = [[...(unfinished.waves[0] as Wave), ...record.steps]];
-      return announcing(state, [record.steps], { ...unfinished, waves }, { rewritten: serial + 1 });
+      return announcing(state, namesChangedBy([record.steps]), { ...unfinished, waves }, { rewritten: serial + 1 });
+    }
+    case 'scope': {
+      const { is, listing, ...added } = record;
+      if (!unfinished || unfinished.at !== unfinished.waves.length - 1) return undefined;
+      const protection = { ...added, names: [...(unfinished.protection?.names ?? []), ...added.names] };
+      const names = added.names.flatMap(withParents).flatMap((name) => [name, namesIn(parentOf(name))]);
+      const forgotten = added.names.includes('') ? serial + 1 : state.forgotten;
+      return announcing(state, names, atRest(unfinished, [], protection), {
+        listing,
+        forgotten,
+        rewritten: serial + 1,
+      });
+    }
+    case 'done': {
+      const { waves, listing = state.listing, names } = record;
+      if (!unfinished?.protection) return undefined;
+      return announcing(state, namesChangedBy(waves), atRest(unfinished, waves, names && { names }), { listing });
     }
     case 'plan': {
-      const { waves, removed = [] } = record;
-      if (unfinished?.waves.length !== 1 || waves.length < 2) return undefined;
-      return announcing(state, waves, { ...unfinished, waves, at: 1 }, { removed });
+      const { waves: planned, removed = [] } = record;
+      if (!unfinished || unfinished.protection || planned.length < 2) return undefined;
+      const at = unfinished.waves.length;
+      if (unfinished.at !== at - 1 || (at > 1 && unfinished.waves.at(-1)?.length !== 0)) return undefined;
+      const waves = [...unfinished.waves.slice(0, -1), ...planned];
+      return announcing(state, namesChangedBy(planned), { ...unfinished, waves, at }, { removed });
     }
     case 'wave': {
       const last = history.at(-1);
       const subject = unfinished ?? (last && { ...last, isRollback: true });
-      if (!subject || record.at >= subject.waves.length) return undefined;
+      if (!subject || record.at >= subject.waves.length || unfinished?.protection) return undefined;
       const isForced = record.force ?? unfinished?.isForced;
       return announcing(
         state,
-        subject.waves,
+        namesChangedBy(subject.waves),
         { ...subject, at: record.at, isForced },
         {
           rewritten: serial + 1,
@@ -175,68 +247,24 @@ export function after(state: State, record: JournalRecord): State | undefined {
     default: {
       if (!unfinished) return undefined;
       const { id, name, time, waves } = unfinished;
-      const all = record.is === 'commit' ? [...history, { id, name, time, waves }] : history;
-      const { keep = state.keep, removed = state.removed } = record;
-      return { ...state, serial, keep, removed, history: newest(all, record.keep), unfinished: undefined };
+      const { keep = state.keep, removed = state.removed, changes = unfinished.changes, oldDigests } = record;
+      const ended = { id, name, time, waves, changes };
+      const all = record.is === 'commit' ? [...history, ended] : history;
+      let undone = record.is === 'commit' ? undoneAfter(state) : record.keep === 0 ? [] : state.undone;
+      if (oldDigests) undone = [...undone, { ...ended, oldDigests }];
+      return { ...state, serial, keep, removed, history: newest(all, record.keep), undone, unfinished: undefined };
     }
   }
 }
 
 /** The shortest list of records that gives `state`, but that old changes are forgotten. */
 export function recordsOf(state: State): JournalRecord[] {
-  const { history, unfinished, changed, ...counters } = state;
+  const { history, undone, unfinished, changed, ...counters } = state;
   const newestFirst = [...changed].sort((a, b) => b[1] - a[1]);
   const cut = newestFirst.find(([, serial], index) => index >= MOST_CARRIED_TAGS && serial !== newestFirst[0]?.[1]);
   const forgotten = cut?.[1] ?? state.forgotten;
   return [
     { is: 'head', ...counters, forgotten, changed: newestFirst.filter(([, serial]) => serial > forgotten) },
-    ...[...history, ...(unfinished ? [unfinished] : [])].map((each) => ({ is: 'kept' as const, ...each })),
+    ...[...history, ...undone, ...(unfinished ? [unfinished] : [])].map((each) => ({ is: 'kept' as const, ...each })),
   ];
-}
-
-export function isLocking(value: unknown): boolean {
-  const { locks, protocol, staleAfter }: Fields = Object(value);
-  return (
-    isListOf(locks, (lock) => typeof lock === 'string' && isName((lock as string).replace(/\/$/, ''))) &&
-    matches(protocol, /^(owner|heartbeat)$/) &&
-    isMissingOr(staleAfter, Number.isFinite)
-  );
-}
-
-export function isHeader({ id, name, time }: Fields): boolean {
-  return matches(id, /^[0-9a-f]{16}$/) && (name === undefined || typeof name === 'string') && isCount(time);
-}
-
-export function isRemovals(value: unknown): boolean {
-  return isListOf(value, (each: unknown[]) => typeof each[0] === 'string' && isInteger(each[1]) && isInteger(each[2]));
-}
-
-const isHome = ({ root, state, inode }: Fields): boolean =>
-  [root, state, inode].every((text) => matches(text, /^[^\0]+$/));
-const isWave = (value: unknown): boolean => isListOf(value, isStep);
-
-export function isRecord(record: Fields): record is Fields & JournalRecord {
-  if (!isMissingOr(record.removed, isRemovals) || !isMissingOr(record.locking, isLocking)) return false;
-  if (!isMissingOr(record.home, isHome) || !isMissingOr(record.keep, isCount)) return false;
-  switch (record.is) {
-    case 'head':
-      return (
-        typeof record.epoch === 'string' &&
-        [record.serial, record.rewritten, record.forgotten].every(isCount) &&
-        record.removed !== undefined &&
-        isListOf(record.changed, (each: unknown[]) => Array.isArray(each) && isCount(each[1]))
-      );
-    case 'kept':
-      return isHeader(record) && isListOf(record.waves, isWave) && isMissingOr(record.at, isCount);
-    case 'begin':
-      return isHeader(record);
-    case 'backup':
-      return isWave(record.steps);
-    case 'plan':
-      return isListOf(record.waves, isWave);
-    case 'wave':
-      return isCount(record.at);
-    default:
-      return record.is === 'commit' || record.is === 'end';
-  }
 }

@@ -1,7 +1,6 @@
 // The steps of a plan, as the journal keeps them (docs/internals/store-format.md). Each says enough to be undone.
 
 import type { BigIntStats } from 'node:fs';
-import { sep } from 'node:path';
 import { modeOf } from '../../atomic/attributes.js';
 import type { BaseStats } from '../../draft/base.js';
 import type { Effect } from '../../draft/changes.js';
@@ -42,14 +41,23 @@ export interface Written {
   readonly mode?: number;
 }
 
-/** `n` is unique in the transaction, and names the step's backup and temp file. With `keepsTime`, undoing it restores the mtime. */
-export type Step = Effect & { readonly n: number; readonly keepsTime?: true } & (
+interface AnyStep extends Effect {
+  /** Unique in the transaction. It names the step's backup and temp file. */
+  readonly n: number;
+  /** Undoing it restores the mtime. */
+  readonly keepsTime?: true;
+  /** It was found done, by a program or by a person. So undoing it saves what it has made. */
+  readonly byOthers?: true;
+}
+
+export type Step = AnyStep &
+  (
     | {
         /** Without `old` the file is new. Without `new` the step leaves no file, or lets a move replace it. */
         readonly do: 'write';
         readonly old?: Version;
         readonly new?: Written;
-        /** Other code makes the change, so the file may hold anything until the commit. */
+        /** Before format 3: other code makes the change, so the file may hold anything until the commit. */
         readonly external?: true;
       }
     /** The log had `size` bytes, and `tail` is the hash of the last `LOG_CONTEXT` of them. */
@@ -58,14 +66,15 @@ export type Step = Effect & { readonly n: number; readonly keepsTime?: true } & 
     | { readonly do: 'move'; readonly from: string; readonly ino: string; readonly over?: true }
     /** A move into the state folder. `mode` is the entry's own, if it is given a narrower one there. */
     | { readonly do: 'remove'; readonly mode?: number; readonly fingerprint?: Fingerprint }
-    | { readonly do: 'mkdir' }
+    /** `mode` is given only for a folder that other code has made. */
+    | { readonly do: 'mkdir'; readonly mode?: number }
     | { readonly do: 'symlink'; readonly target: string }
     | { readonly do: 'chmod'; readonly old: number; readonly new: number }
   );
 
 export type StepOf<K extends Step['do']> = Extract<Step, { do: K }>;
 
-/** Steps that do not depend on each other, but that folders are made first. Wave 0 is for `backup` calls. */
+/** Steps that do not depend on each other, but that folders are made first. */
 export type Wave = readonly Step[];
 
 export function versionOf(stats: BaseStats): Version {
@@ -85,6 +94,10 @@ export function inodeOf({ ino, dev, birthtimeNs }: BigIntStats): string {
   return birthtimeNs ? `${ino} born ${birthtimeNs}` : `${ino} on ${dev}`;
 }
 
+export function hasBackup(step: Step): boolean {
+  return step.do === 'remove' || (step.do === 'write' && step.old !== undefined);
+}
+
 export function namesOf(step: Step): string[] {
   return step.do === 'move' ? [step.from, step.path] : [step.path];
 }
@@ -93,50 +106,4 @@ export function namesOf(step: Step): string[] {
 export function overlapping(names: readonly string[]): (name: string) => boolean {
   const [own, around] = [new Set(names), new Set(names.flatMap(withParents))];
   return (name) => own.size > 0 && (around.has(name) || withParents(name).some((each) => own.has(each)));
-}
-
-export type Fields = Record<string, unknown>;
-
-export const isCount = (value: unknown): boolean => Number.isSafeInteger(value) && (value as number) >= 0;
-export const matches = (value: unknown, pattern: RegExp): boolean => typeof value === 'string' && pattern.test(value);
-export const isInteger = (value: unknown): boolean => matches(value, /^-?\d{1,30}$/);
-export const isListOf = (value: unknown, test: (item: never) => boolean): boolean =>
-  Array.isArray(value) && value.every((item) => item !== null && test(item as never));
-export const isMissingOr = (value: unknown, test: (item: never) => boolean): boolean =>
-  value === undefined || (value !== null && test(value as never));
-
-/** Whether this is a name in its normal form, which cannot leave the root by its text. */
-export function isName(value: unknown): boolean {
-  return typeof value === 'string' && !/(^|\/)\.{0,2}(\/|$)|\0/.test(value) && (sep === '/' || !value.includes('\\'));
-}
-
-function isVersion({ size, mode, ino, ctimeNs, mtimeNs }: Fields): boolean {
-  return isCount(size) && isCount(mode) && [ino, ctimeNs, mtimeNs].every(isInteger);
-}
-
-function isWritten({ size, from, sha256, mode }: Fields): boolean {
-  return isCount(size) && isCount(from) && typeof sha256 === 'string' && isMissingOr(mode, isCount);
-}
-
-const isFingerprint = ({ spent, newestNs }: Fields): boolean => Number.isInteger(spent) && isInteger(newestNs);
-
-export function isStep(step: Fields): boolean {
-  const isShown = isMissingOr(step.type, (type) => matches(type, /^(added|modified|removed|renamed)$/));
-  if (!isName(step.path) || !isCount(step.n) || !isShown || !isMissingOr(step.origin, isName)) return false;
-  switch (step.do) {
-    case 'write':
-      return isMissingOr(step.old, isVersion) && isMissingOr(step.new, isWritten);
-    case 'append':
-      return isCount(step.size) && typeof step.tail === 'string' && isMissingOr(step.new, isWritten);
-    case 'move':
-      return isName(step.from) && isInteger(step.ino);
-    case 'remove':
-      return isMissingOr(step.mode, isCount) && isMissingOr(step.fingerprint, isFingerprint);
-    case 'symlink':
-      return typeof step.target === 'string';
-    case 'chmod':
-      return isCount(step.old) && isCount(step.new);
-    default:
-      return step.do === 'mkdir';
-  }
 }

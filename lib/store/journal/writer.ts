@@ -123,6 +123,13 @@ export class JournalWriter {
     unwrap(outcome);
   }
 
+  /** Writes a new journal in the place of one that has been deleted. Its name has yet to be synced. */
+  *restart(survivors: Partial<State>): Task<void> {
+    yield* withCleanUp(this.#closeFile(), () => this.generation.close());
+    this.#file = { ...this.#file, journal: { ...blankJournal(), state: { ...this.state, ...survivors } } };
+    yield* this.#replace();
+  }
+
   /** Migrates from format 2, whose records are all valid still. No checksum covers the digit, and it needs no free space. */
   *#relabel(fd: number): Task<void> {
     yield* writeAll(fd, Buffer.from(MAGIC), 0);
@@ -165,7 +172,7 @@ export class JournalWriter {
     const fd = this.#fd as number;
     const { end } = this.journal;
     const [bytes, journal] = encode(this.journal, record);
-    const opens = record.is === 'plan' || record.is === 'backup' || (record.is === 'wave' && !this.state.unfinished);
+    const opens = ['plan', 'scope', 'done'].includes(record.is) || (record.is === 'wave' && !this.state.unfinished);
     const size = journal.end + (opens ? ROOM_PER_WAVE * ((journal.state.unfinished?.waves.length ?? 0) + 1) : 0);
     if (size > this.#file.size) yield* this.#orWithSpareBlock(() => this.#grow(fd, size));
     try {
@@ -216,7 +223,7 @@ export class JournalWriter {
     if (this.#fd === undefined || left >= room / 2) return;
     // The disk may have been full when the journal was made.
     if (end + left < LEAST_ROOM) yield* succeeds(NO_SPACE, this.#folder.addGitignore(this.#fsync !== false));
-    const live = this.state.history.reduce((sum, commit) => sum + weightOf(commit) + 2, 1);
+    const live = [...this.state.history, ...this.state.undone].reduce((sum, commit) => sum + weightOf(commit) + 2, 1);
     if (weight <= 2 * live) return yield* this.#grow(this.#fd, end + room);
     if (yield* succeeds(NO_SPACE, this.#rewrite(room))) return;
     // On a full disk, the old journal's room holds the new journal, and then the old journal's blocks are its room.

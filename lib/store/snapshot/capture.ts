@@ -3,41 +3,34 @@
 // A writer names files in the journal, then changes the generation file, and only then changes them. So a reader takes
 // the generation, then the journal; reads each file from where the journal says that its committed content is; and
 // takes the generation again. What the journal has not named since is from one committed state.
-import { quote } from '../../errors/errors.js';
+import { asking, type EntryStats } from '../../draft/draft.js';
 import { ABSENT, call, naming, tolerate } from '../../io/call.js';
 import { checkReadable, checkRegular, close, open, READ, readInto, readToEnd } from '../../io/files.js';
-import { nameIn, pathOf } from '../../paths/names.js';
-import { lookAt } from '../../paths/spelling.js';
-import { type Kind, kindOf, reenterOnDisk, walk } from '../../paths/walk.js';
+import { notAFolder } from '../../paths/inside.js';
+import { nameIn } from '../../paths/names.js';
+import { reenterOnDisk, walk } from '../../paths/walk.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import { attempt, type Outcome, type Task } from '../../tasks/task.js';
-import { foldsCase, Locator } from '../apply/locator.js';
+import type { StorePaths } from '../apply/workspace.js';
 import { readMark } from '../journal/generation.js';
 import { damaged } from '../journal/lines.js';
 import { readJournal } from '../journal/reader.js';
-import { isUnchanged, type State, tagOf } from '../journal/state.js';
-import type { StateFolder } from '../journal/state-folder.js';
-import { looksLike } from '../journal/steps.js';
+import { isUnchanged, namesIn, type State, tagOf } from '../journal/state.js';
+import { type CommittedName, CommittedTree } from './committed-tree.js';
 
 /** A larger file is only opened while writers could interfere, and read afterwards. */
 const LARGEST_READ_AT_ONCE = 128 * 1024;
 const MOST_HELD_OPEN = 16;
 
-/** A name in the committed tree. */
-interface CommittedName {
-  readonly name: string;
-  readonly tag: string;
-  readonly node?: { readonly kind: Kind; readonly target?: string; readonly path: string; readonly size: number };
-  /** `kept`: the unfinished transaction has put its content by. `moving`: it may move it at any time. */
-  readonly cover?: 'kept' | 'moving';
-}
+export type Call = 'read' | 'list' | 'stat';
+/** A call of a view, with its name. */
+export type Question = `${Call} ${string}`;
+export type Answer = Buffer | string[] | EntryStats | undefined;
 
 export interface Moment {
   readonly mark: string;
   readonly state: State;
-  readonly locator: Locator | undefined;
-  /** The folders that have been looked up. */
-  readonly folders: Map<string, CommittedName>;
+  readonly tree: CommittedTree;
 }
 
 export interface Captured {
@@ -46,12 +39,12 @@ export interface Captured {
   readonly moment: Moment;
   cover?: CommittedName['cover'];
   /** A failure is part of the state too, so it is kept until it is known not to come from a writer's interference. */
-  content: Outcome<Buffer | undefined>;
+  content: Outcome<Answer>;
   /** Set until the content has been read. */
-  held?: { readonly fd: number; readonly size: number };
+  held?: { readonly fd: number; readonly offset: number; readonly size: number };
 }
 
-const TOP: CommittedName = { name: '', tag: '', node: { kind: 'folder', path: '', size: 0 } };
+const nameOf = (question: Question): string => question.slice(question.indexOf(' ') + 1);
 
 /** Whether what was captured at an earlier moment is the content at `moment` too. */
 export function carriesOver({ tags, cover, moment: earlier }: Captured, moment: Moment): boolean {
@@ -59,39 +52,38 @@ export function carriesOver({ tags, cover, moment: earlier }: Captured, moment: 
 }
 
 export class Capturer {
-  readonly #folder: StateFolder;
-  readonly #root: string;
+  readonly #paths: StorePaths;
   #latest: Pick<Moment, 'mark' | 'state'> | undefined;
-  #foldsCase: boolean | undefined;
   #heldOpen = 0;
 
-  constructor(folder: StateFolder, realRoot: string) {
-    this.#folder = folder;
-    this.#root = realRoot;
+  constructor(paths: StorePaths) {
+    this.#paths = paths;
   }
 
   *now(): Task<Moment> {
-    const { mark, state } = yield* this.#poll(true);
-    const { unfinished } = state;
-    const hasSteps = unfinished?.waves.some((wave) => wave.length > 0);
-    this.#foldsCase ??= hasSteps ? yield* foldsCase(this.#root, this.#folder) : undefined;
-    const locator =
-      unfinished && hasSteps ? new Locator(this.#root, this.#folder, unfinished, this.#foldsCase === true) : undefined;
-    return { mark, state, locator, folders: new Map() };
+    for (let failed: number | undefined; ; ) {
+      const { mark, state } = yield* this.#poll(true);
+      const tree = yield* CommittedTree.of(this.#paths, state);
+      if (tree) return { mark, state, tree };
+      // A writer may have replaced the listing just now.
+      if (failed === state.serial)
+        throw damaged(this.#paths.state.content, 'its listing is missing or has been altered');
+      failed = state.serial;
+    }
   }
 
   /** The short part, which a writer can spoil. Gives those of `names` that it did not. `finish` must follow. */
-  *grab(names: readonly string[], moment: Moment): Task<Map<string, Captured>> {
+  *grab(names: readonly Question[], moment: Moment): Task<Map<Question, Captured>> {
     const all = yield* mapTasks(names, (name) => this.#grabOne(name, moment));
     // Backups and moved entries also go when their transaction ends, which changes no generation.
     const isUnstable = ({ cover, content }: Captured): boolean => cover === 'moving' || !content.ok;
     const now = yield* attempt(this.#poll(all.some(isUnstable)));
-    const good = new Map<string, Captured>();
+    const good = new Map<Question, Captured>();
     for (const [index, captured] of all.entries()) {
       const state = now.ok ? now.value.state : undefined;
-      const hasEnded = moment.locator && isUnstable(captured) && state?.serial !== moment.state.serial;
+      const hasEnded = moment.tree.isInFlux && isUnstable(captured) && state?.serial !== moment.state.serial;
       if (state && !hasEnded && isUnchanged(captured.tags, moment.state, state))
-        good.set(names[index] as string, captured);
+        good.set(names[index] as Question, captured);
       else yield* this.#letGo(captured);
     }
     if (!now.ok) throw now.error;
@@ -99,11 +91,11 @@ export class Capturer {
   }
 
   /** Reads the files that `grab` held open. A replaced file keeps its bytes, and so does the start of a log. */
-  *finish(grabbed: Map<string, Captured>): Task<void> {
+  *finish(grabbed: Map<Question, Captured>): Task<void> {
     if (this.#heldOpen === 0) return;
     const held = [...grabbed].filter(([, captured]) => captured.held);
     if (held.length === 0) return;
-    yield* mapTasks(held, ([name, captured]) => this.#readHeld(name, captured));
+    yield* mapTasks(held, ([name, captured]) => this.#readHeld(nameOf(name), captured));
     const { state } = yield* this.#poll(false);
     for (const [name, { tags, moment }] of held) {
       const wasRewritten = moment.state.epoch !== state.epoch || state.rewritten > moment.state.serial;
@@ -112,19 +104,21 @@ export class Capturer {
   }
 
   *#poll(mustRead: boolean): Task<Pick<Moment, 'mark' | 'state'>> {
-    const mark = yield* readMark(this.#folder.generation);
+    const mark = yield* readMark(this.#paths.state.generation);
     if (!mustRead && mark === this.#latest?.mark) return this.#latest;
-    const { state, damage } = yield* readJournal(this.#folder, false);
+    const { state, damage } = yield* readJournal(this.#paths.state, false);
     if (damage && !damage.isHistoryOnly) throw damage.error;
     this.#latest = { mark, state };
     return this.#latest;
   }
 
-  *#grabOne(given: string, moment: Moment): Task<Captured> {
+  *#grabOne(question: Question, moment: Moment): Task<Captured> {
+    const given = nameOf(question);
     const captured: Captured = { tags: [], moment, content: { ok: true, value: undefined } };
     try {
       // An entry that moves between being found and being opened has moved for good, within this moment.
-      if (!(yield* naming(given, this.#open(given, captured)))) yield* naming(given, this.#open(given, captured));
+      if (!(yield* naming(given, this.#answer(question, captured))))
+        yield* naming(given, this.#answer(question, captured));
     } catch (error) {
       captured.content = { ok: false, error };
     }
@@ -134,58 +128,68 @@ export class Capturer {
     return captured;
   }
 
-  /** Gives `false` if the file was not where it should be. */
-  *#open(given: string, captured: Captured): Task<boolean> {
+  /** Gives `false` if the entry was not where it should be. A file is only opened. */
+  *#answer(question: Question, captured: Captured): Task<boolean> {
+    const [given, { root }] = [nameOf(question), this.#paths];
+    const top: CommittedName = { name: '', tag: '', node: { kind: 'folder', mode: 0, path: root, offset: 0, size: 0 } };
     const lookUp = (folder: CommittedName, part: string): Task<CommittedName> =>
       this.#lookUp(nameIn(folder.name, part), captured);
-    const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, this.#root), TOP, lookUp, given, true);
+    const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, root), top, lookUp, given, true);
     const { node } = end;
+    if (question.startsWith('list')) return yield* this.#list(given, end, captured);
     if (!node) return captured.cover !== 'moving';
-    if (node.kind !== 'folder' && (rest.length > 0 || wantsFolder)) return true;
-    checkRegular(given, { isFile: () => node.kind === 'file', isDirectory: () => node.kind === 'folder' });
-    checkReadable(given, node.size);
-    const fd = yield* tolerate(ABSENT, open(node.path, READ));
+    const { kind: type, path, offset, size } = node;
+    if (type !== 'folder' && (rest.length > 0 || wantsFolder)) return true;
+    if (question.startsWith('stat')) {
+      const mode = end === top ? (yield* call('stat', root))?.mode : node.mode;
+      const value =
+        mode === undefined
+          ? undefined
+          : { type, size: type === 'file' ? size : 0, mode: mode & 0o7777, ...asking(type) };
+      captured.content = { ok: true, value };
+      return true;
+    }
+    checkRegular(given, asking(type));
+    checkReadable(given, size);
+    if (size === 0 && captured.cover) {
+      captured.content = { ok: true, value: Buffer.alloc(0) };
+      return true;
+    }
+    const fd = yield* tolerate(ABSENT, open(path, READ));
     if (fd === undefined) return false;
     this.#heldOpen++;
-    captured.held = { fd, size: node.size };
+    captured.held = { fd, offset, size };
     return true;
   }
 
+  *#list(given: string, folder: CommittedName, captured: Captured): Task<boolean> {
+    const { tree } = captured.moment;
+    if (folder.node && folder.node.kind !== 'folder') throw notAFolder(given, 'scandir');
+    captured.tags.push(tagOf(namesIn(folder.name)));
+    const candidates = folder.node && (yield* tree.candidatesIn(folder));
+    const names: string[] = [];
+    for (const last of candidates ?? [])
+      if (!tree.isInFlux || (yield* this.#lookUp(nameIn(folder.name, last), captured)).node) names.push(last);
+    captured.content = { ok: true, value: names.sort() };
+    // What is listed may be in a backup, which goes with its transaction.
+    if (tree.isInFlux) captured.cover = 'moving';
+    return candidates !== undefined || captured.cover !== 'moving';
+  }
+
   *#lookUp(name: string, captured: Captured): Task<CommittedName> {
-    const { locator, folders } = captured.moment;
-    let found = folders.get(name);
-    captured.tags.push(found?.tag ?? tagOf(name));
-    if (found) return found;
-    const livePath = pathOf(this.#root, name);
-    const location = locator ? yield* locator.locate(name) : { path: livePath };
-    const { backup, isMoving } = location;
-    let { path } = location;
-    const size = location.size ?? backup?.old.size;
-    const cover = isMoving ? 'moving' : path !== livePath || size !== undefined ? 'kept' : undefined;
-    if (captured.cover !== 'moving') captured.cover = cover ?? captured.cover;
-    let stats = path === undefined ? undefined : yield* tolerate(ABSENT, call('lstat', path));
-    // A power cut inside the first barrier can keep a record and lose its backup. The file has not changed then.
-    if (backup && !stats && looksLike(backup.old, yield* lookAt(backup.livePath))) {
-      path = backup.livePath;
-      stats = yield* call('lstat', path);
-      captured.cover = 'moving';
-    }
-    if (size !== undefined && (stats ? stats.size < size : !isMoving)) {
-      throw damaged(this.#folder.journal, `the old content of ${quote(name)} is missing, or shorter than it was`);
-    }
-    const target = stats?.isSymbolicLink() ? yield* call('readlink', path as string) : undefined;
-    const node = stats && { kind: kindOf(stats), target, path: path as string, size: size ?? stats.size };
-    found = { name, tag: captured.tags.at(-1) as string, node };
-    if (node?.kind === 'folder' && !cover) folders.set(name, found);
-    return found;
+    const looking = yield* attempt(captured.moment.tree.lookUp(name));
+    captured.tags.push(looking.ok ? looking.value.tag : tagOf(name));
+    if (!looking.ok) throw looking.error;
+    if (captured.cover !== 'moving') captured.cover = looking.value.cover ?? captured.cover;
+    return looking.value;
   }
 
   *#readHeld(given: string, captured: Captured): Task<void> {
-    const { fd, size } = captured.held as NonNullable<Captured['held']>;
+    const { fd, offset, size } = captured.held as NonNullable<Captured['held']>;
     // Where no transaction is at work, other code may have replaced the file since its size was taken.
     const isExact = captured.cover !== undefined || size > LARGEST_READ_AT_ONCE;
     captured.content = yield* attempt(
-      naming(given, isExact ? readInto(fd, Buffer.alloc(size), 0) : readToEnd(fd, given, size)),
+      naming(given, isExact ? readInto(fd, Buffer.alloc(size), offset) : readToEnd(fd, given, size)),
     );
     yield* this.#letGo(captured);
   }

@@ -2,15 +2,15 @@
 import { checkFunction, ExactFsError, quote } from '../../errors/errors.js';
 import { checkReadOptions } from '../../errors/options.js';
 import { tolerate } from '../../io/call.js';
-import { type ReadOptions, type ReadTextOptions, readAs } from '../../io/fs-options.js';
 import { clock } from '../../io/system.js';
 import { HeldLock } from '../../lock/lock.js';
-import { nameText } from '../../paths/inside.js';
 import { throttled } from '../../tasks/concurrent.js';
+import { isBytes } from '../../tasks/runtime.js';
 import { attempt, isSync, runAsync, runSync, settle, type Task, unwrap, withCleanUp } from '../../tasks/task.js';
+import { type SnapshotView, type ViewSource, viewOf } from '../../transaction/view.js';
 import { findStore } from '../session.js';
 import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from '../settings.js';
-import { type Captured, Capturer, carriesOver, type Moment } from './capture.js';
+import { type Answer, type Call, type Captured, Capturer, carriesOver, type Moment, type Question } from './capture.js';
 
 const DEFAULT_TIMEOUT = 30_000;
 /** After so many rounds the lock is asked for. */
@@ -30,25 +30,11 @@ const NO_LOCK = [
 const TRIES = 16;
 const MOST_BLOCKING = 64;
 
-/** A store's files as one transaction left them. */
-export interface SnapshotView {
-  /** The file's bytes or text, or `undefined` if there was none. It throws if the callback must start again; let that pass. */
-  read(name: string | Buffer, options: ReadTextOptions | BufferEncoding): Promise<string | undefined>;
-  read(name: string | Buffer, options: (ReadOptions & { encoding?: null }) | null): Promise<Buffer | undefined>;
-  read(name: string | Buffer, options: ReadOptions | BufferEncoding | undefined): Promise<string | Buffer | undefined>;
-  read(name: string | Buffer): Promise<Buffer | undefined>;
-  /** The sync twin of {@link SnapshotView.read}. */
-  readSync(name: string | Buffer, options: ReadTextOptions | BufferEncoding): string | undefined;
-  readSync(name: string | Buffer, options: (ReadOptions & { encoding?: null }) | null): Buffer | undefined;
-  readSync(name: string | Buffer, options: ReadOptions | BufferEncoding | undefined): string | Buffer | undefined;
-  readSync(name: string | Buffer): Buffer | undefined;
-}
-
 /** What has been learnt, and captured, over the runs of one snapshot. */
-class Reader {
+class Captures {
   readonly #capturer: Capturer;
-  readonly #wanted = new Set<string>();
-  readonly #captured = new Map<string, Captured>();
+  readonly #wanted = new Set<Question>();
+  readonly #captured = new Map<Question, Captured>();
 
   constructor(capturer: Capturer) {
     this.#capturer = capturer;
@@ -56,60 +42,59 @@ class Reader {
 
   /** Looks for a moment at which every file that earlier runs asked for has been captured. */
   *catchUp(): Task<Moment | undefined> {
-    let names: string[] = [];
+    let questions: Question[] = [];
     // Those that were outdated again after this had captured them. They are taken at once, while the moment is new.
-    const busy = new Set<string>();
+    const busy = new Set<Question>();
     for (let tries = 0; tries < TRIES; tries++) {
-      const grabbing = this.#grab([...new Set([...names, ...busy])]);
+      const grabbing = this.#grab([...new Set([...questions, ...busy])]);
       // These files were read a moment ago, so they are in memory and the blocking calls are brief.
       const [moment, grabbed] = tries >= TRIES / 2 && busy.size <= MOST_BLOCKING ? runSync(grabbing) : yield* grabbing;
       yield* this.#keep(grabbed);
-      names = this.#outdated(moment);
-      if (names.length === 0) return moment;
-      if (tries > 0) for (const name of names) busy.add(name);
+      questions = this.#outdated(moment);
+      if (questions.length === 0) return moment;
+      if (tries > 0) for (const question of questions) busy.add(question);
     }
     return undefined;
   }
 
   /** Gives `undefined` if the file has changed since `moment`. */
-  *read(name: string, moment: Moment): Task<Captured | undefined> {
-    this.#wanted.add(name);
-    const known = this.#captured.get(name);
+  *read(question: Question, moment: Moment): Task<Captured | undefined> {
+    this.#wanted.add(question);
+    const known = this.#captured.get(question);
     if (known && carriesOver(known, moment)) return known;
-    const grabbed = yield* this.#capturer.grab([name], moment);
+    const grabbed = yield* this.#capturer.grab([question], moment);
     yield* this.#keep(grabbed);
-    return grabbed.get(name);
+    return grabbed.get(question);
   }
 
-  *#grab(names: readonly string[]): Task<[Moment, Map<string, Captured>]> {
+  *#grab(questions: readonly Question[]): Task<[Moment, Map<Question, Captured>]> {
     const moment = yield* this.#capturer.now();
-    return [moment, names.length > 0 ? yield* this.#capturer.grab(names, moment) : new Map()];
+    return [moment, questions.length > 0 ? yield* this.#capturer.grab(questions, moment) : new Map()];
   }
 
-  *#keep(grabbed: Map<string, Captured>): Task<void> {
+  *#keep(grabbed: Map<Question, Captured>): Task<void> {
     yield* this.#capturer.finish(grabbed);
-    for (const [name, captured] of grabbed) this.#captured.set(name, captured);
+    for (const [question, captured] of grabbed) this.#captured.set(question, captured);
   }
 
-  #outdated(moment: Moment): string[] {
-    return [...this.#wanted].filter((name) => {
-      const captured = this.#captured.get(name);
+  #outdated(moment: Moment): Question[] {
+    return [...this.#wanted].filter((question) => {
+      const captured = this.#captured.get(question);
       return !captured || !carriesOver(captured, moment);
     });
   }
 }
 
-type Callback<T> = (view: SnapshotView) => T | PromiseLike<T>;
+type Looking<T> = (view: SnapshotView) => T | PromiseLike<T>;
 
 /** Gives `undefined` if the run met a change, whatever the callback made of that. */
-function* runOnce<T>(reader: Reader, moment: Moment, callback: Callback<T>): Task<{ value: T } | undefined> {
+function* runOnce<T>(reader: Captures, moment: Moment, callback: Looking<T>): Task<{ value: T } | undefined> {
   let state: 'running' | 'spoiled' | 'ended' = 'running';
   const reads: Promise<unknown>[] = [];
-  function* read(given: string | Buffer): Task<Buffer | undefined> {
-    const name = nameText(given);
+  function* ask<A extends Answer>(call: Call, name: string): Task<A> {
     if (state === 'ended')
       throw new ExactFsError('EXACTFS_CLOSED', 'this snapshot has finished; use `view` only inside its callback');
-    const captured = yield* throttled(reader.read(name, moment));
+    const captured = yield* throttled(reader.read(`${call} ${name}`, moment));
     if (!captured) {
       if (state === 'running') state = 'spoiled';
       throw new ExactFsError('EXACTFS_BUSY', `${quote(name)} changed during the snapshot, which will start again`, {
@@ -117,18 +102,23 @@ function* runOnce<T>(reader: Reader, moment: Moment, callback: Callback<T>): Tas
       });
     }
     // A copy, since the next run must not see what this one did to it.
-    const bytes = unwrap(captured.content);
-    return bytes && Buffer.from(bytes);
+    const answer = unwrap(captured.content);
+    return (isBytes(answer) ? Buffer.from(answer) : Array.isArray(answer) ? [...answer] : answer && { ...answer }) as A;
   }
-  const view = {
-    read(name: string | Buffer, options?: ReadOptions) {
-      const reading = runAsync(readAs('view.read', options, read(name)));
+  const source: ViewSource = {
+    read: (name) => ask('read', name),
+    list: (name) => ask('list', name),
+    stat: (name) => ask('stat', name),
+  };
+  const view = viewOf(source, {
+    start(task) {
+      const reading = runAsync(task);
       // Reads that were started together may all be spoiled, and only the first be awaited.
       reads.push(reading.catch(() => {}));
       return reading;
     },
-    readSync: (name: string | Buffer, options?: ReadOptions) => runSync(readAs('view.read', options, read(name))),
-  } as SnapshotView;
+    runSync,
+  });
   function* run(): Task<T> {
     return yield* settle(callback(view));
   }
@@ -139,7 +129,7 @@ function* runOnce<T>(reader: Reader, moment: Moment, callback: Callback<T>): Tas
   return wasSpoiled ? undefined : { value: unwrap(outcome) };
 }
 
-export function* snapshot<T>(settings: StoreSettings, callback: Callback<T>, given?: WaitOptions): Task<T> {
+export function* snapshot<T>(settings: StoreSettings, callback: Looking<T>, given?: WaitOptions): Task<T> {
   checkFunction('the callback', callback);
   const options = checkReadOptions('store.snapshot', given, WAIT_OPTIONS);
   const { root, state, protocol, staleAfter } = settings;
@@ -153,7 +143,7 @@ export function* snapshot<T>(settings: StoreSettings, callback: Callback<T>, giv
   };
   signal?.throwIfAborted();
   const paths = yield* findStore(settings);
-  const reader = new Reader(new Capturer(paths.state, paths.root));
+  const reader = new Captures(new Capturer(paths));
   function* run(): Task<{ value: T } | undefined> {
     const moment = yield* throttled(reader.catchUp());
     return moment && (yield* runOnce(reader, moment, callback));

@@ -11,6 +11,7 @@ import type { Task } from '../../../tasks/task.js';
 import { type Fingerprint, type Version, versionOf } from '../../journal/steps.js';
 import { knownVersion, untouchedDigest } from '../../versions.js';
 import { Allowance, fingerprintOf } from '../fingerprint.js';
+import { PrivateModes } from '../private-modes.js';
 import { copyFile, mayBeLinked } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 
@@ -20,12 +21,12 @@ export class Backups {
   readonly #space: Workspace;
   readonly #id: string;
   readonly #allowance = new Allowance();
-  readonly #masks = new Map<string, number>();
+  readonly #modes: PrivateModes;
 
   constructor(space: Workspace, id: string) {
     this.#space = space;
     this.#id = id;
-    this.#masks.set(space.root, 0o7777);
+    this.#modes = new PrivateModes(space);
   }
 
   /** For a file whose own bytes are to be the old content. A power cut must not keep the record and lose them. */
@@ -48,7 +49,7 @@ export class Backups {
       !mayLink ||
       !(yield* succeeds(NO_HARD_LINKS, this.#space.directly(call('link', path, this.#space.state.backup(this.#id, n)))))
     ) {
-      yield* this.copy(path, stats, n);
+      yield* this.#copy(path, stats, n);
       return stats;
     }
     yield* this.secure(path, stats);
@@ -57,7 +58,7 @@ export class Backups {
   }
 
   /** Synced before its record is written, so a recorded backup that exists is whole. */
-  *copy(path: string, stats: BigIntStats, n: number): Task<void> {
+  *#copy(path: string, stats: BigIntStats, n: number): Task<void> {
     const attributes = { ...attributesOf(stats), mode: yield* this.modeAside(path, stats) };
     yield* copyFile(
       this.#space,
@@ -86,18 +87,7 @@ export class Backups {
     return fingerprintOf(this.#space, this.#id, { path, stats }, this.#allowance, leaving);
   }
 
-  /** The mode that keeps an entry as private in the state folder as its own folders kept it. */
-  *modeAside(path: string, stats: BigIntStats): Task<number> {
-    return modeOf(stats) & (yield* this.#maskIn(dirname(path)));
-  }
-
-  /** The mode bits that count for a file in `folder`: none of the group's or others' if they cannot enter it. */
-  *#maskIn(folder: string): Task<number> {
-    let mask = this.#masks.get(folder);
-    if (mask !== undefined) return mask;
-    const mode = (yield* this.#space.directly(call('lstat', folder)))?.mode ?? 0;
-    mask = (yield* this.#maskIn(dirname(folder))) & (mode & 0o010 ? 0o7777 : 0o7707) & (mode & 0o001 ? 0o7777 : 0o7770);
-    this.#masks.set(folder, mask);
-    return mask;
+  modeAside(path: string, { mode }: BigIntStats): Task<number> {
+    return this.#modes.aside(path, mode);
   }
 }

@@ -2,16 +2,22 @@
 //
 // The journal's last record says which state a transaction is in. Only the holder of the locks adds one.
 //
-//                 begin           plan            wave            commit
-//        (none) ---------> OPEN --------> WAVE 1 ------> WAVE n ---------> COMMITTED
-//           ^               |               |              |                   |
-//           |               +---------------+--------------+-------------------+
-//           |     end                       | an error, a crash, a rollback
-//           +------------------------- UNDOING (undo/undo.ts)
+//                               scope  +-----------+
+//                             +------> | PROTECTED | <------+
+//                             |  +---- +-----------+        | scope
+//                             |  v done                     |
+//                 begin      +----+  plan           wave    |       commit
+//        (none) ---------->  |OPEN| -----> WAVE 1 ------> WAVE n ---------> COMMITTED
+//           ^                +----+           |             |                  |
+//           |                  +--------------+-------------+------------------+
+//           |     end                         | an error, a crash, a rollback
+//           +--------------------------- UNDOING (undo/undo.ts)
 //
-// OPEN       The body runs. The tree is as it was, but for what other code does to files given to `backup`.
+// OPEN       The body runs. All waves so far are wholly done. From here too a `commit` may follow, if there are any.
+// PROTECTED  The same, but other code may change a scope, whose content is in the listing (external/guard.ts). Whoever
+//            is to undo the transaction first writes `done`.
 // WAVE n     Earlier waves are wholly done, and later ones not at all. Of this one, any steps may be.
-// COMMITTED  The plan and its backups are in the history.
+// COMMITTED  The waves and their backups are in the history.
 // UNDOING    The same as WAVE n, with n falling.
 //
 // These hold at every moment, whatever a crash keeps of what was not synced:
@@ -33,19 +39,24 @@
 // e. BARRIER: the changed folders. For a further wave, sync a `wave` record and go to c.
 // f. Hash again what the body read and the plan has removed.
 // g. BARRIER: the `commit` record. This is the commit point, and nothing after it can fail.
-// h. Mask the removed folders, and clear away the backups that have left the history.
+// h. Mask the removed folders, copy the new content, and clear away what has left the history.
+//
+// Steps a to f also put the draft on disk before other code runs.
 
+import type { Change } from '../../../draft/changes.js';
 import { changedMeanwhile, digestSegments } from '../../../draft/content.js';
 import type { Edits } from '../../../draft/edits.js';
 import type { DraftNode } from '../../../draft/overlay.js';
 import { type ExactFsError, hasCode } from '../../../errors/errors.js';
 import { ABSENT, call, naming, tolerate } from '../../../io/call.js';
+import { removeFile } from '../../../io/files.js';
 import { clock } from '../../../io/system.js';
 import { nameIn, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import { attempt, type Task } from '../../../tasks/task.js';
-import { newest, type Unfinished } from '../../journal/state.js';
+import { copyNewContent } from '../../history/new-content.js';
+import { type Committed, newest, nextStepOf, type Unfinished, undoneAfter } from '../../journal/state.js';
 import { looksLike, type Step, versionOf, type Wave } from '../../journal/steps.js';
 import { rememberVersion } from '../../versions.js';
 import { Locator } from '../locator.js';
@@ -53,7 +64,6 @@ import { maskRemoved } from '../masking.js';
 import { backupsOf, clear, isTidy, listWaste } from '../sweep.js';
 import type { Workspace } from '../workspace.js';
 import { Backups } from './backups.js';
-import { type ExternalFile, ExternalFiles } from './external.js';
 import { each, Forward } from './forward.js';
 import { type Job, Planner, wavesOf } from './plan.js';
 
@@ -61,102 +71,97 @@ import { type Job, Planner, wavesOf } from './plan.js';
 const MOST_PROMPT = 8;
 
 export class Commit {
-  readonly external: ExternalFiles;
   readonly forward: Forward;
   readonly #space: Workspace;
-  readonly #backups: Backups;
-  /** Whether the state folder held nothing but the history's backups when the transaction began. */
+  /** Whether the state folder held nothing but what the journal needs when the transaction began. */
   readonly #wasTidy: boolean;
   /** The names that other programs have changed. */
   readonly #conflicts = new Set<string>();
-  /** The wave that is under way. */
+  /** Of the plan that is under way: the names that other code was expected to change, its first wave, and its present one. */
+  #expected: ReadonlySet<string> = new Set();
+  #first = 1;
   #wave: readonly Job[] = [];
 
   constructor(space: Workspace, id: string) {
     this.#space = space;
-    this.#backups = new Backups(space, id);
     this.forward = new Forward(space, id);
     this.#wasTidy = isTidy(space);
-    this.external = new ExternalFiles(space, id, this.#backups);
   }
 
-  /** Afterwards other code may change the files. */
-  *protect(files: readonly ExternalFile[]): Task<void> {
-    const { journal, state } = this.#space;
-    const steps = yield* this.external.backUp(files);
-    if (steps.length === 0) return;
-    yield* this.#space.verifyLocks();
-    yield* journal.prepare();
-    yield* together(journal.append({ is: 'backup', steps }), this.#space.syncFolders([state.path]));
-    yield* this.#space.verifyLocks();
-    yield* journal.announce();
+  /** Steps a to f. */
+  *apply(edits: Edits, expected: ReadonlySet<string>): Task<void> {
+    [this.#expected, this.#first] = [expected, this.#transaction.waves.length];
+    // Other code may since have changed what an earlier plan wrote.
+    this.forward.stamps.clear();
+    yield* this.#noting('.', this.#apply(edits));
+    if (this.#conflicts.size > 0) throw yield* this.#allConflicts(edits.readSet);
   }
 
-  /**
-   * Gives the steps, or nothing if there were none to make and the transaction is still to be ended. `hasTemps` is
-   * whether the draft has made temp files.
-   */
-  *run(edits: Edits, hasTemps: boolean): Task<Step[]> {
-    const steps = yield* this.#noting('.', this.#apply(edits));
-    if (!steps) throw yield* this.#allConflicts(edits.readSet);
-    if (steps.length > 0) yield* this.#conclude(hasTemps);
-    return steps;
-  }
-
-  get #transaction(): Unfinished {
-    return this.#space.journal.state.unfinished as Unfinished;
-  }
-
-  /** Steps a to f. Gives nothing after a conflict. */
-  *#apply({ edits, readSet, unchanged }: Edits): Task<Step[] | undefined> {
-    const space = this.#space;
-    const backedUp = this.#transaction.waves[0] as Wave;
-    const planner = new Planner(space, this.#backups, this.external.names, edits);
-    const planned = yield* mapTasks(edits, (edit, index) =>
-      this.#noting(edit.now ?? edit.path, planner.jobFor(edit, backedUp.length + index)),
-    );
-    const concluded = yield* mapTasks(backedUp, (step) => naming(step.path, this.external.conclude(step)));
-    yield* mapTasks(unchanged, ([old, node]) => this.#noting(old.origin as string, this.#checkUnchanged(old, node)));
-    if (this.#conflicts.size > 0) return undefined;
-    const jobs = new Map(planned.flatMap((job) => (job ? [[job.step, job]] : [])));
-    const external = concluded.filter((step) => step !== undefined);
-    // The files take longest to sync, so they go first, and the plan is written meanwhile.
-    const [, waves] = yield* together(
-      this.forward.stage([...jobs.values()].filter(({ isSuccessor }) => isSuccessor)),
-      this.#writePlan(external, [...jobs.keys()], planner),
-    );
-    for (let at = 1; at < waves.length; at++) {
-      if (at > 1) {
-        yield* space.verifyLocks();
-        yield* space.journal.append({ is: 'wave', at });
-      }
-      this.#wave = (waves[at] as Wave).map((step) => jobs.get(step) as Job);
-      yield* this.#runWave(this.#wave, at === 1 ? readSet : undefined);
-    }
-    // What was removed can be looked at once more, now that no one can reach it by its name.
-    if ([...jobs.keys()].some((step) => step.do === 'remove')) yield* this.#checkWherever(readSet, true);
-    return this.#conflicts.size > 0 ? undefined : waves.flat();
-  }
-
-  /** Steps g and h. */
-  *#conclude(hasTemps: boolean): Task<void> {
+  /** Steps g and h. `mayHaveLitter` is whether anything but the plans has made files in the state folder. */
+  *conclude(mayHaveLitter: boolean, changes: readonly Change[] | undefined): Task<void> {
     const space = this.#space;
     const { journal } = space;
-    const all = [...journal.state.history, this.#transaction];
+    const { history, undone } = journal.state;
+    const all = [...history, this.#transaction];
     // A history that an earlier release wrote may not say how long it was meant to be.
-    const keep = space.settings.history ?? Math.max(1, journal.state.keep ?? journal.state.history.length);
+    const keep = space.settings.history ?? Math.max(1, journal.state.keep ?? history.length);
     const kept = newest(all, keep);
-    const isPlain = this.#wasTidy && !hasTemps && this.external.names.size === 0;
-    const waste = isPlain ? backupsOf(space, all.slice(0, all.length - kept.length)) : yield* listWaste(space, kept);
+    const waste =
+      this.#wasTidy && !mayHaveLitter && undone.length === 0
+        ? backupsOf(space, all.slice(0, all.length - kept.length))
+        : yield* listWaste(space, kept, undoneAfter(journal.state));
     yield* space.verifyLocks();
-    yield* journal.append({ is: 'commit', keep });
+    yield* journal.append({ is: 'commit', keep, changes });
     yield* maskRemoved(space, this.#wasTidy ? kept.slice(-1) : kept);
+    if (keep > 0) yield* this.#copy(all.at(-1) as Committed, undone.length > 0);
     yield* space.meanwhile(clear(space, waste));
     const [isDurable, time] = [space.settings.fsync === true, clock.wall()];
     for (const [{ step }, stamp] of this.forward.stamps) {
       const digest = step.do === 'write' ? step.new?.sha256 : undefined;
       rememberVersion(space.pathOf(step.path), { stamp, digest, isDurable, time });
     }
+  }
+
+  get #transaction(): Unfinished {
+    return this.#space.journal.state.unfinished as Unfinished;
+  }
+
+  *#copy(commit: Committed, mayBeRedo: boolean): Task<void> {
+    if (mayBeRedo) yield* attempt(removeFile(this.#space.state.copy(commit.id)));
+    yield* copyNewContent(this.#space, commit, (step) => {
+      const segments = this.forward.begun.get(step)?.segments;
+      return segments?.every(({ from }) => from === 'memory') ? segments : undefined;
+    });
+  }
+
+  *#apply({ edits, readSet, unchanged }: Edits): Task<void> {
+    const space = this.#space;
+    const backups = new Backups(space, this.#transaction.id);
+    const planner = new Planner(space, backups, this.#expected, edits);
+    const first = nextStepOf(this.#transaction);
+    const planned = yield* mapTasks(edits, (edit, index) =>
+      this.#noting(edit.now ?? edit.path, planner.jobFor(edit, first + index)),
+    );
+    yield* mapTasks(unchanged, ([old, node]) =>
+      this.#noting(old.origin as string, this.#checkUnchanged(old, node, backups)),
+    );
+    if (this.#conflicts.size > 0) return;
+    const jobs = new Map(planned.flatMap((job) => (job ? [[job.step, job]] : [])));
+    // The files take longest to sync, so they go first, and the plan is written meanwhile.
+    const [, waves] = yield* together(
+      this.forward.stage([...jobs.values()].filter(({ isSuccessor }) => isSuccessor)),
+      this.#writePlan([...jobs.keys()], planner, backups),
+    );
+    for (const [index, wave] of waves.entries()) {
+      if (index > 0) {
+        yield* space.verifyLocks();
+        yield* space.journal.append({ is: 'wave', at: this.#first + index });
+      }
+      this.#wave = wave.map((step) => jobs.get(step) as Job);
+      yield* this.#runWave(this.#wave, index === 0 ? readSet : undefined);
+    }
+    // What was removed can be looked at once more, now that no one can reach it by its name.
+    if ([...jobs.keys()].some((step) => step.do === 'remove')) yield* this.#checkWherever(readSet, true);
   }
 
   /** Runs a task for `name`, and notes a conflict so that the others can be found too. */
@@ -180,21 +185,18 @@ export class Commit {
   }
 
   /** Gives the waves, or none if there is nothing to commit. */
-  *#writePlan(external: Wave, steps: readonly Step[], planner: Planner): Task<Wave[]> {
+  *#writePlan(steps: readonly Step[], planner: Planner, backups: Backups): Task<Wave[]> {
     const space = this.#space;
     const { journal } = space;
-    // Once the plan says that the changes of other code are done, a power cut must not lose them.
-    yield* space.syncFolders([
-      ...this.#backups.unsyncedFolders,
-      ...space.foldersOf(this.#transaction.waves[0] as Wave),
-    ]);
-    if (steps.length + external.length === 0) return [];
-    const waves = [external, ...(steps.length > 0 ? wavesOf(steps) : [[]])];
+    // A power cut must not keep the plan and lose the name of a file that it builds on.
+    yield* space.syncFolders(backups.unsyncedFolders);
+    if (steps.length === 0) return [];
+    const waves = wavesOf(steps);
     // A record goes where this process believes the journal to end, which is true only while it has the locks.
     yield* space.verifyLocks();
     yield* journal.prepare();
     yield* together(
-      journal.append({ is: 'plan', waves, removed: planner.removals() }),
+      journal.append({ is: 'plan', waves: [[], ...waves], removed: planner.removals() }),
       // The names of the backups, and that of a journal which has been replaced.
       space.syncFolders([space.state.path]),
     );
@@ -223,12 +225,12 @@ export class Commit {
   }
 
   /** A file that is left alone must still hold what was written to it, and be as durable as a write would be. */
-  *#checkUnchanged(old: DraftNode, { content = [] }: DraftNode): Task<void> {
+  *#checkUnchanged(old: DraftNode, { content = [] }: DraftNode, backups: Backups): Task<void> {
     const path = this.#space.pathOf(old.origin as string);
     const stats = yield* lookAt(path);
     if (!stats || (yield* this.#space.digestOf(path, stats)) !== (yield* digestSegments(content)))
       throw changedMeanwhile(old.origin as string);
-    yield* this.#backups.secure(path, stats);
+    yield* backups.secure(path, stats);
   }
 
   /** Checks what the body read where the plan has put it by now, or `onlyMoved`. */
@@ -236,7 +238,7 @@ export class Commit {
     if (readSet.length === 0) return;
     const locator = new Locator(this.#space.root, this.#space.state, this.#transaction, false);
     for (const node of readSet) {
-      const { path, isMoving, backup } = yield* locator.locate(node.origin as string, 1);
+      const { path, isMoving, backup } = yield* locator.locate(node.origin as string, this.#first);
       if (path !== undefined && (!onlyMoved || (isMoving && !backup)))
         yield* this.#noting(node.origin as string, this.#checkAsRead(node, path));
     }
@@ -245,7 +247,7 @@ export class Commit {
   /** By content, since a stat can miss an edit that falls into the same tick of the clock. */
   *#checkAsRead({ origin, stats, seenDigest, seenStats, seenNames }: DraftNode, path: string): Task<void> {
     const name = origin as string;
-    const { names } = this.external;
+    const names = this.#expected;
     if (names.has(name)) return;
     if (seenNames) {
       const now = (yield* tolerate(ABSENT, call('readdir', path))) ?? [];

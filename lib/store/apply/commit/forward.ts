@@ -176,7 +176,7 @@ export class Forward {
 
   /** Whether a file that is not as `step` would leave it is the transaction's work all the same, and need not be saved. */
   *hasWritten(step: Step, stats: BigIntStats): Task<boolean> {
-    if (step.do !== 'append') return step.do === 'write' && step.external === true;
+    if (step.do !== 'append') return false;
     const start = resized(this.begun.get(step)?.segments ?? [], Number(stats.size) - step.size);
     return (
       (yield* digestSegments(start)) === (yield* digestAt(this.#space.pathOf(step.path), sizeOf(start), step.size))

@@ -62,7 +62,7 @@ export class Planner {
   readonly #moving: ReadonlySet<string>;
   #removed: Map<string, Times> | undefined;
 
-  /** `external` are the names that were given to `backup`. */
+  /** `external` are the names that were given to `backup`, which other code was expected to change. */
   constructor(space: Workspace, backups: Backups, external: ReadonlySet<string>, edits: readonly Edit[]) {
     this.#moving = new Set(edits.flatMap((edit) => (edit.do === 'move' ? space.pathOf(edit.now as string) : [])));
     this.#space = space;
@@ -155,8 +155,8 @@ export class Planner {
     let segments = node.content as Segment[];
     const isSuccessor = stats !== undefined && (node.origin !== undefined || !entry?.original);
     if (isSuccessor && node.isAppend) {
-      // Another name for the file, or a backup that stands for all of it, rules out a change in place.
-      if (stats.nlink === 1n && !isExternal) return yield* this.#append(edit, base, source as string, stats);
+      // Another name for the file rules out a change in place.
+      if (stats.nlink === 1n) return yield* this.#append(edit, base, source as string, stats);
       segments = [fromFile(path, source as string, stats.size), ...segments];
     }
     const attributes = {

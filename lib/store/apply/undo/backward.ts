@@ -59,7 +59,8 @@ export class Backward {
     const space = this.#space;
     const name = step.do === 'move' ? step.from : step.path;
     const path = space.pathOf(name);
-    const { stats, isNeeded, isForeign } = diagnosis;
+    const { stats, isNeeded, mustKeep } = diagnosis;
+    const isForeign = diagnosis.isForeign || (mustKeep && !(yield* this.#saved.copy(name, path, stats as BigIntStats)));
     for (const end of new Set([path, space.pathOf(step.path)]))
       yield* removeTree(space.tempBeside(end, this.#id, step.n));
     if (stats?.isFile() && isNeeded && step.do !== 'chmod') this.displaced.set(name, stats);
@@ -79,7 +80,7 @@ export class Backward {
         yield* succeeds(NO_MODES, call('chmod', path, modeOf(ours)));
       });
     } else if (this.takeBack) {
-      const aside = space.state.temp(this.#id);
+      const aside = yield* this.#aside(step);
       yield* this.#move(step, path, aside);
       this.takeBack.push(() => this.#move(step, aside, path));
     } else yield* removeFile(path);
@@ -88,6 +89,14 @@ export class Backward {
   /** It reads as it did, but perhaps only in memory: other code, or an undo that was killed, changed it in place. */
   *#settle(path: string, stats: BigIntStats | undefined): Task<void> {
     if (stats?.isFile()) yield* this.#space.syncFile(path);
+  }
+
+  /** Where a rollback keeps what a step wrote, to take itself back and for a redo. */
+  *#aside({ n }: Step): Task<string> {
+    if (!this.takeBack) return this.#space.state.temp(this.#id);
+    const path = this.#space.state.displaced(this.#id, n);
+    yield* this.#space.directly(removeFile(path));
+    return path;
   }
 
   *#save(step: Step, path: string): Task<void> {
@@ -140,9 +149,9 @@ export class Backward {
   }
 
   /** Renames `staged` over `path`. A rollback keeps what is there. */
-  *#replace(step: Step, staged: string, path: string, stats: BigIntStats | undefined): Task<void> {
+  *#replace(step: Step, staged: string, path: string, stats: BigIntStats | undefined, given?: string): Task<void> {
     const space = this.#space;
-    const aside = space.state.temp(this.#id);
+    const aside = given ?? (yield* this.#aside(step));
     if (!stats) yield* this.#makeFolders(step);
     else if (this.takeBack && !(yield* succeeds([...NO_HARD_LINKS, ...NO_SPACE], call('link', path, aside)))) {
       if (!(yield* succeeds(NO_SPACE, copyFile(space, path, aside, attributesOf(stats), stats.mtimeNs))))
@@ -216,7 +225,7 @@ export class Backward {
     const stats = diagnosis.stats as BigIntStats;
     const { size } = step;
     const tail = [fromFile(step.path, path, stats.size, size)];
-    let aside = space.state.temp(this.#id);
+    let aside = yield* this.#aside(step);
     const keeping = (fsync: boolean): Task<void> =>
       stage(aside, (sink) => pumpSegments(tail, sink), { attributes: { mode: 0o600 }, fsync });
     if (diagnosis.isForeign) {
@@ -229,7 +238,7 @@ export class Backward {
     if (stats.nlink === 1n && (yield* tolerate(['EACCES', 'EPERM'], cutting))) return;
     const staged = space.state.temp(this.#id);
     yield* copyFile(space, path, staged, attributesOf(stats), mtime, size);
-    yield* this.#replace(step, staged, path, stats);
+    yield* this.#replace(step, staged, path, stats, space.state.temp(this.#id));
   }
 
   *#cutInPlace(fd: number, path: string, size: number, stats: BigIntStats, tail: string): Task<boolean> {

@@ -28,6 +28,8 @@ export interface Located {
   readonly stats?: BigIntStats;
   /** Whether a file, or a symlink that leaves the root, has taken the place of one of its folders. */
   readonly isBlocked?: boolean;
+  /** A later step has appended to it, and `stats` has the size from before. */
+  readonly isLonger?: boolean;
 }
 
 export interface Diagnosis {
@@ -37,6 +39,8 @@ export interface Diagnosis {
   readonly isNeeded?: boolean;
   /** What is in the way is not the transaction's, so it must be saved. */
   readonly isForeign?: boolean;
+  /** It is the transaction's, but may be a person's work all the same, so it must be saved too. */
+  readonly mustKeep?: boolean;
   /** A copying move was cut off, and this end of it holds nothing that the other lacks. */
   readonly remnant?: 'source' | 'target';
   /** Why undoing should ask first: others have `changed` a file or `shortened` a log, or the store is `damaged`. */
@@ -67,14 +71,15 @@ export interface StepContext {
 }
 
 /** Windows keeps only whether a file is read-only. */
-function isMode(stats: BigIntStats, mode: number): boolean {
-  return ((modeOf(stats) ^ mode) & (host.platform === 'win32' ? 0o200 : 0o7777)) === 0;
+export function isMode(stats: { readonly mode: number | bigint }, mode: number): boolean {
+  return ((Number(stats.mode) ^ mode) & (host.platform === 'win32' ? 0o200 : 0o7777)) === 0;
 }
 
-function* holds({ path, stats }: Located, written: Written | undefined, context: StepContext): Task<boolean> {
+function* holds({ path, stats, isLonger }: Located, written: Written | undefined, context: StepContext): Task<boolean> {
   const { digests } = context.findings;
   if (!written || !path || !stats) return !written && !stats;
   if (!stats.isFile() || Number(stats.size) !== written.size) return false;
+  if (isLonger) return (yield* digestSegments([fromFile(path, path, written.size, written.from)])) === written.sha256;
   const key = `${path} ${written.from} ${stats.ino} ${stats.ctimeNs} ${stats.mtimeNs}`;
   // A small file is read again, which also finds an edit within one tick of the clock.
   const isKnown = digests.has(key) && written.size - written.from > 2 ** 20;
@@ -98,6 +103,17 @@ function* isBackupAltered(backup: BigIntStats, old: Version, context: StepContex
   return digest !== undefined && digest !== old.sha256;
 }
 
+/** Whether someone has already made the file what undoing would make it. */
+function* isRestored(
+  { path, stats, isBlocked }: Located,
+  old: Pick<Version, 'mode'> | undefined,
+  { backup }: StepContext,
+): Task<boolean> {
+  if (!old || !path || !stats) return !old && !stats && !isBlocked;
+  if (stats.isDirectory() || !(stats.isSymbolicLink() || isMode(stats, old.mode))) return false;
+  return (yield* tolerate(['EACCES'], isContained(path, backup))) === true;
+}
+
 function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Diagnosis> {
   const { old, external } = step;
   const found = yield* context.look(step.path);
@@ -108,7 +124,9 @@ function* examineWrite(step: StepOf<'write'>, context: StepContext): Task<Diagno
   const isOurs = yield* holds(found, step.new, context);
   const isLinked = old && !external && `${backup?.ino}` === old.ino;
   const mode = step.new?.mode;
-  if (isCommitted && (!isOurs || (stats && mode !== undefined && !isMode(stats, mode)))) return { doubt: 'changed' };
+  const hasOtherMode = stats !== undefined && mode !== undefined && !isMode(stats, mode);
+  if (isCommitted && (!isOurs || hasOtherMode))
+    return (yield* isRestored(found, old, context)) ? { stats } : { doubt: 'changed' };
   let isAltered = false;
   if (old) {
     // A power cut inside the first barrier can keep a record and lose its backup. The file has not changed then.
@@ -141,10 +159,11 @@ function* examineAppend(step: StepOf<'append'>, context: StepContext): Task<Diag
     return { doubt: 'shortened', loss: `the log is missing, or shorter than the ${step.size} bytes that it had` };
   }
   const isOurs = yield* holds(found, step.new, context);
-  if (context.progress === 'committed' && !isOurs) return { doubt: 'changed' };
-  if (Number(stats.size) === step.size) return { stats };
   const tail = fromFile(step.path, path, step.size, Math.max(0, step.size - LOG_CONTEXT));
-  if (!isOurs && (yield* digestSegments([tail])) !== step.tail) {
+  const [isCut, hasTail] = [Number(stats.size) === step.size, isOurs || (yield* digestSegments([tail])) === step.tail];
+  if (context.progress === 'committed' && !isOurs && !(isCut && hasTail)) return { doubt: 'changed' };
+  if (isCut) return { stats };
+  if (!hasTail) {
     return { doubt: 'shortened', loss: 'the log has been rewritten, so cutting it would not restore it' };
   }
   // A cut-off append can leave any bytes, but no more of them than were to be written.
@@ -175,6 +194,8 @@ function* examineMove(step: StepOf<'move' | 'remove'>, context: StepContext): Ta
     source.path === target.path ||
     (stats.ino === target.stats.ino && stats.dev === target.stats.dev && (stats.nlink === 1n || stats.isDirectory()));
   if (isOneEntry && stats.ino !== 0n) return { stats };
+  const old = isRemoval && context.progress !== 'unsure' && { mode: step.mode ?? modeOf(target.stats) };
+  if (old && (yield* isRestored(source, old, context))) return { stats };
   // FUSE gives each spelling of one entry its own inode number.
   const mayBeOneEntry = step.do === 'move' && folded(step.from) === folded(step.path);
   if (context.progress === 'unsure' && !mayBeOneEntry) {
@@ -208,6 +229,14 @@ function* examineRemoval(step: StepOf<'remove'>, context: StepContext): Task<Dia
 }
 
 export function* examine(step: Step, context: StepContext): Task<Diagnosis> {
+  const diagnosis = yield* examineStep(step, context);
+  const isMade = step.byOthers && (step.do === 'write' || step.do === 'symlink');
+  if (!isMade || !diagnosis.isNeeded || !diagnosis.stats || diagnosis.isForeign) return diagnosis;
+  // A file that gets its old content back keeps its name meanwhile.
+  return { ...diagnosis, [step.do === 'write' && step.old ? 'mustKeep' : 'isForeign']: true };
+}
+
+function* examineStep(step: Step, context: StepContext): Task<Diagnosis> {
   if (step.do === 'write') return yield* examineWrite(step, context);
   if (step.do === 'append') return yield* examineAppend(step, context);
   if (step.do === 'move') return yield* examineMove(step, context);
@@ -216,7 +245,7 @@ export function* examine(step: Step, context: StepContext): Task<Diagnosis> {
   // A folder that has been put to another use stays.
   if (step.do === 'mkdir') return { stats, isNeeded: stats?.isDirectory() };
   const doubt = context.progress === 'committed' && step.type ? 'changed' : undefined;
-  if (!path || !stats) return { doubt };
+  if (!path || !stats) return { doubt: step.do === 'chmod' ? doubt : undefined };
   if (step.do === 'chmod') {
     if (stats.isSymbolicLink()) return { doubt };
     return { stats, isNeeded: true, doubt: isMode(stats, step.new) || isMode(stats, step.old) ? undefined : doubt };

@@ -7,12 +7,12 @@ import { attributesOf } from '../../../atomic/attributes.js';
 import { NO_HARD_LINKS, NO_SPACE } from '../../../io/abilities.js';
 import { call, succeeds, tolerate } from '../../../io/call.js';
 import { randomId } from '../../../io/hash.js';
-import { child } from '../../../io/paths.js';
+import { child, isInside } from '../../../io/paths.js';
 import { isWithin, parentOf, pathOf, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { attempt, type Task } from '../../../tasks/task.js';
 import type { StateFolder } from '../../journal/state-folder.js';
-import { copyFile, transfer } from '../transfer.js';
+import { copyFile, mayBeLinked, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
 
 /** A full disk has no block for a new folder, and `saved` itself may be closed to us, or no folder. */
@@ -20,8 +20,14 @@ const NO_PLACE = [...NO_SPACE, 'EACCES', 'EPERM', 'ENOTDIR', 'ENOENT', 'ENAMETOO
 
 const SUFFIX = '.saved';
 
-export function savedFolder(state: StateFolder, id: string): string {
+function savedFolder(state: StateFolder, id: string): string {
   return pathOf(state.path, `saved/${id}`);
+}
+
+/** The folder that holds all of `saved`. */
+export function savedIn(state: StateFolder, id: string, saved: readonly string[]): string {
+  const folder = savedFolder(state, id);
+  return saved.every((path) => isInside(folder, path)) ? folder : state.path;
 }
 
 /** Where the file `name` would be saved, if it is the first. */
@@ -42,6 +48,8 @@ export class Saved {
   readonly id: string;
   readonly #space: Workspace;
   readonly #loose: string[] = [];
+  /** The folders whose names are known to be on disk. */
+  readonly #made = new Set<string>();
 
   constructor(space: Workspace, id: string) {
     this.folder = savedFolder(space.state, id);
@@ -67,12 +75,14 @@ export class Saved {
     return place;
   }
 
-  /** Keeps a second name for a file that stays where it is, or else a copy if there is room. */
-  *copy(name: string, path: string, stats: BigIntStats): Task<void> {
+  /** Keeps a second name for a file that stays where it is, or else a copy. Gives whether there was room. */
+  *copy(name: string, path: string, stats: BigIntStats): Task<boolean> {
     const temp = this.#space.state.temp(this.id);
-    const isLinked = yield* succeeds(NO_HARD_LINKS, call('link', path, temp));
-    if (isLinked || (yield* succeeds(NO_SPACE, copyFile(this.#space, path, temp, attributesOf(stats)))))
-      yield* this.take(name, temp);
+    const isLinked = mayBeLinked(stats) && (yield* succeeds([...NO_HARD_LINKS, ...NO_SPACE], call('link', path, temp)));
+    const isKept =
+      isLinked || (yield* succeeds([...NO_SPACE, 'EACCES'], copyFile(this.#space, path, temp, attributesOf(stats))));
+    if (isKept) yield* this.take(name, temp);
+    return isKept;
   }
 
   /** Once the undo has ended. Gives the files and symlinks that are here, and the folders that are empty or closed to us. */
@@ -106,12 +116,14 @@ export class Saved {
   *#makeRoom(name: string): Task<boolean> {
     const { state } = this.#space;
     for (const folder of withParents(name).slice(1).reverse()) {
+      if (this.#made.has(folder)) continue;
       const path = pathOf(state.path, folder);
       // What is saved may have been in a private folder.
       if (yield* succeeds(['EEXIST'], call('mkdir', path, path === this.folder ? 0o700 : 0o777)))
         yield* state.share(path);
       else if (!(yield* lookAt(path))?.isDirectory() && isWithin(`saved/${this.id}`, parentOf(folder))) return false;
       yield* this.#space.syncFolders([dirname(path)]);
+      this.#made.add(folder);
     }
     return !(yield* lookAt(pathOf(state.path, name)));
   }

@@ -1,6 +1,7 @@
 // Examining a whole transaction before any file is touched, so that undoing it either refuses or goes through.
 
 import { basename, dirname } from 'node:path';
+import { modeOf } from '../../../atomic/attributes.js';
 import { ExactFsError, quote } from '../../../errors/errors.js';
 import { call, naming, tolerate } from '../../../io/call.js';
 import { isInside, realPath } from '../../../io/paths.js';
@@ -12,7 +13,7 @@ import { damaged, problemOf } from '../../journal/lines.js';
 import type { Unfinished } from '../../journal/state.js';
 import { namesOf, overlapping, type Step, type Wave } from '../../journal/steps.js';
 import type { Unrestored } from '../../settings.js';
-import { foldsCase, Locator } from '../locator.js';
+import { foldsCase, type Location, Locator } from '../locator.js';
 import type { StorePaths } from '../workspace.js';
 import { type Diagnosis, examine, Findings, type Located, type StepContext, unrestoredBy } from './examine.js';
 
@@ -71,6 +72,18 @@ export class NameResolver {
   }
 }
 
+/** An entry as it was before later steps changed its mode or appended to it. Those steps answer for that. */
+function asThen(found: Located, { mode, size }: Location): Located {
+  const { stats } = found;
+  const isLonger = stats !== undefined && size !== undefined && stats.size > size;
+  if (!stats || (mode === undefined && !isLonger)) return found;
+  const then = {
+    mode: (stats.mode & ~0o7777n) | BigInt(mode ?? modeOf(stats)),
+    size: isLonger ? BigInt(size) : stats.size,
+  };
+  return { ...found, isLonger, stats: Object.assign(Object.create(stats), then) };
+}
+
 /** A new folder that holds other things can stay, unless something else has to get its name back. */
 function* examineRoom(step: Step, context: StepContext, ours: Set<string>): Task<Diagnosis> {
   const { path, stats } = yield* context.look(step.path);
@@ -112,6 +125,8 @@ export interface SurveyOptions {
   readonly findings?: Findings;
   /** The steps on these names, or around them, are passed over. */
   readonly except?: readonly string[];
+  /** Further names that others have changed. */
+  readonly changed?: readonly string[];
 }
 
 function* diagnose(step: Step, examining: Task<Diagnosis>, force: boolean): Task<Diagnosis> {
@@ -136,16 +151,18 @@ export function* survey(paths: StorePaths, transaction: Unfinished, options: Sur
   const isPassed = overlapping(except);
   const [vacated, conflicts, altered, displaced] = [
     new Set<string>(),
-    new Set<string>(),
+    new Set(maySave ? [] : options.changed),
     new Set<string>(),
     new Set<string>(),
   ];
   const [unrestored, losses]: [Unrestored[], Unrestored[]] = [[], []];
   for (const [index, all] of waves.slice(0, at + 1).entries()) {
     function* look(name: string): Task<Located> {
-      const { path, backup } = yield* locator.locate(name, index + 1);
-      const found = yield* resolver.at(name, path);
-      return backup && !found.stats ? yield* resolver.at(name, backup.livePath) : found;
+      const location = yield* locator.locate(name, index + 1);
+      const found = yield* resolver.at(name, location.path);
+      return location.backup && !found.stats
+        ? yield* resolver.at(name, location.backup.livePath)
+        : asThen(found, location);
     }
     const wave = all.filter((step) => !namesOf(step).some(isPassed));
     const progress = isCommitted && !maySave ? 'committed' : index === at ? 'unsure' : 'done';
@@ -159,7 +176,7 @@ export function* survey(paths: StorePaths, transaction: Unfinished, options: Sur
       const { doubt, loss, isForeign, isAltered } = diagnosis;
       const [source] = namesOf(step) as [string];
       unrestored.push(...unrestoredBy(step, diagnosis));
-      if (isForeign) displaced.add(source);
+      if (isForeign || diagnosis.mustKeep) displaced.add(source);
       if (isAltered) altered.add(step.path);
       if (doubt === 'damaged' || (doubt === 'shortened' && !maySave))
         losses.push({ path: step.path, reason: `${loss}` });

@@ -7,9 +7,10 @@ import type { Times } from '../../../stat/ambiguity.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import { attempt, type Task } from '../../../tasks/task.js';
 import { problemOf } from '../../journal/lines.js';
-import { type Committed, newest } from '../../journal/state.js';
+import { type Committed, newest, type Undone } from '../../journal/state.js';
 import { namesOf, type Step, type Wave } from '../../journal/steps.js';
 import type { Unrestored } from '../../settings.js';
+import { digestAt } from '../../versions.js';
 import type { Forward } from '../commit/forward.js';
 import { maskRemoved, unmaskRemoved } from '../masking.js';
 import { clear, isTidy, listWaste } from '../sweep.js';
@@ -55,7 +56,8 @@ export class Undo {
     if (!this.#options.forward) yield* this.#options.mustFinish ? attempt(unmasking) : unmasking;
     try {
       for (let at = top; at >= 0; at--) {
-        if (waves[at]?.length === 0 && (at < top || at === 0)) continue;
+        // It takes a `wave` record to begin a rollback.
+        if (waves[at]?.length === 0 && (at > 0 || space.journal.state.unfinished)) continue;
         yield* this.#mark(at);
         if (this.#options.isRollback) {
           this.#backward.takeBack = [];
@@ -64,12 +66,21 @@ export class Undo {
         yield* this.#announce();
         yield* this.#undoWave(waves[at] as Wave, at === top && !this.#options.isRollback ? 'unsure' : 'done');
       }
-      yield* finish(space, this.#backward.displaced);
+      const isRollback = space.journal.state.unfinished?.isRollback;
+      yield* finish(space, this.#backward.displaced, undefined, isRollback ? yield* this.#oldDigests() : undefined);
     } catch (error) {
       // If this fails too, the rollback stays unfinished, and a recovery completes it.
       if (done.length > 0 && !this.#backward.isFinal) yield* attempt(this.#takeBack(done));
       throw error;
     }
+  }
+
+  /** For a redo, which must know the files that a rollback has put back. */
+  *#oldDigests(): Task<Undone['oldDigests']> {
+    const { id, waves } = this.#transaction;
+    const steps = waves.flat().filter((step) => step.do === 'write' && step.old && !step.old.sha256);
+    const found = yield* mapTasks(steps, ({ n }) => digestAt(this.#space.state.backup(id, n)));
+    return Object.fromEntries(steps.map(({ n }, at) => [n, found[at] ?? '']));
   }
 
   /** Also what a killed process wrote must be on disk before it is acted on: the journal, its name, the backups. */
@@ -91,8 +102,7 @@ export class Undo {
   *#undoWave(wave: Wave, progress: StepContext['progress']): Task<void> {
     const { forward } = this.#options;
     const resolver = new NameResolver(this.#space, this.#transaction.waves);
-    const isExternal = wave === this.#transaction.waves[0];
-    const steps = forward && !isExternal ? wave.filter((step) => forward.begun.has(step)) : wave;
+    const steps = forward ? wave.filter((step) => step.byOthers || forward.begun.has(step)) : wave;
     const undo = (step: Step): Task<void> => this.#undoStep(step, progress, resolver);
     const free: Step[] = [];
     for (const step of steps) {
@@ -160,18 +170,24 @@ export class Undo {
   }
 }
 
-/** Ends the unfinished transaction, whose files are as they were, and clears away what is then waste. */
-export function* finish(space: Workspace, displaced: ReadonlyMap<string, Times>, keep?: number): Task<void> {
+/** Ends the unfinished transaction, whose files are as they were, and clears away what is then waste. A rollback gives `oldDigests`. */
+export function* finish(
+  space: Workspace,
+  displaced: ReadonlyMap<string, Times>,
+  keep?: number,
+  oldDigests?: Undone['oldDigests'],
+): Task<void> {
   const { journal, state } = space;
-  const { history } = journal.state;
+  const { history, undone, unfinished } = journal.state;
+  const redoable = keep === 0 ? [] : oldDigests ? [...undone, unfinished as Committed] : undone;
   yield* space.verifyLocks();
   yield* journal.prepare();
   const wasTidy = isTidy(space);
-  const [waste] = yield* together(listWaste(space, newest(history, keep)), space.syncFolders([state.path]));
+  const [waste] = yield* together(listWaste(space, newest(history, keep), redoable), space.syncFolders([state.path]));
   const removed = space.recordRemovals(displaced);
   yield* space.verifyLocks();
   // Synced, or a power cut could bring the transaction back, to find its backups gone or to undo later changes.
-  if (!(yield* succeeds(NO_SPACE, journal.append({ is: 'end', keep, removed }))))
+  if (!(yield* succeeds(NO_SPACE, journal.append({ is: 'end', keep, removed, oldDigests }))))
     yield* journal.append({ is: 'end', keep });
   if (!wasTidy) yield* maskRemoved(space, journal.state.history);
   yield* clear(space, waste);
