@@ -130,9 +130,9 @@ export class ContentStore {
   }
 
   /** Visits every row as it is with `updates`. */
-  #forEach(updates: Updates, visit: (row: Row, name: () => string) => void): void {
+  #visitAll(updates: Updates, visit: (row: Row, name: () => string) => void): void {
     const replaced = new Set([...updates.keys()].map((name) => this.listing.get(name)));
-    this.listing.forEach((row, folder, last) => replaced.has(row) || visit(row, () => nameIn(folder, last)));
+    this.listing.visitAll((row, folder, last) => replaced.has(row) || visit(row, () => nameIn(folder, last)));
     for (const [name, row] of [...updates]) if (row) visit(row, () => name);
   }
 
@@ -140,7 +140,7 @@ export class ContentStore {
   *#forgetStale(updates: Updates, names: readonly string[]): Task<void> {
     const [space, knownOf] = [this.#space, knowledgeOf(this.listing, names)];
     const outside: [string, Row][] = [];
-    this.listing.forEach((row, folder, last) => {
+    this.listing.visitAll((row, folder, last) => {
       const name = nameIn(folder, last);
       if (!updates.has(name) && (row.kind === 'ignored' || !knownOf(name))) outside.push([name, row]);
     });
@@ -157,13 +157,13 @@ export class ContentStore {
     const packs = this.#packs;
     const stamps = new Map([...this.listing.packs, ...packs.made]);
     const used = new Map<string, number>();
-    this.#forEach(updates, ({ pack, size }) => used.set(pack, (used.get(pack) ?? 0) + size));
+    this.#visitAll(updates, ({ pack, size }) => used.set(pack, (used.get(pack) ?? 0) + size));
     const isWasteful = ([name, [size]]: [string, readonly [number, number]]): boolean =>
       2 * (used.get(name) ?? 0) < size || (withSmall && name.endsWith('.pack') && size < LARGEST_SHARED);
     const going = [...stamps].filter((pack) => !this.#lost.has(pack[0]) && isWasteful(pack));
     const rows = new Map(going.map(([name]) => [name, [] as [string, Row][]]));
     if (going.some(([name]) => used.has(name)))
-      this.#forEach(updates, (row, name) => rows.get(row.pack)?.push([name(), row]));
+      this.#visitAll(updates, (row, name) => rows.get(row.pack)?.push([name(), row]));
     for (const [pack, inside] of rows) {
       const whole = { content: '', pack, offset: 0, size: inside.length > 0 ? (stamps.get(pack)?.[0] as number) : 0 };
       const bytes = yield* tolerate(['EACCES'], readSegments(pack, bytesOf(this.#space.state, pack, whole)));

@@ -119,17 +119,17 @@ export class Listing {
   }
 
   /** Visits all that is below `folder`, each folder before what it holds. */
-  forEach(visit: (row: Row, folder: string, last: string) => void, folder = ''): void {
+  visitAll(visit: (row: Row, folder: string, last: string) => void, folder = ''): void {
     for (const [last, row] of this.rowsIn(folder)) {
       visit(row, folder, last);
-      if (row.kind === 'folder') this.forEach(visit, nameIn(folder, last));
+      if (row.kind === 'folder') this.visitAll(visit, nameIn(folder, last));
     }
   }
 
   /** The file that would add `updates`. One that `isWhole` begins a new chain. */
   next(updates: Updates, packs: ListingFile['packs'], isWhole: boolean): Link {
     const rows: StoredRow[] = [];
-    if (isWhole) this.forEach((row, folder, last) => rows.push(storedFrom(nameIn(folder, last), row)));
+    if (isWhole) this.visitAll((row, folder, last) => rows.push(storedFrom(nameIn(folder, last), row)));
     for (const [name, row] of updates) rows.push(storedFrom(name, row));
     const file = isWhole
       ? { packs: { ...Object.fromEntries(this.packs), ...packs } }

@@ -116,7 +116,7 @@ export class PackWriter {
   find(content: string, readers: string): Packed | undefined {
     if (!this.#known) {
       const known = new Map<string, Packed>();
-      this.#listing.forEach((row) => row.pack !== '' && this.#isIntact(row.pack) && known.set(row.content, row));
+      this.#listing.visitAll((row) => row.pack !== '' && this.#isIntact(row.pack) && known.set(row.content, row));
       this.#known = known;
     }
     const found = this.#known.get(content);

@@ -100,7 +100,7 @@ class ScopeScan {
     };
     for (const name of scope) {
       for (const each of withParents(name)) check(this.#listing.get(each), parentOf(each), lastPartOf(each));
-      this.#listing.forEach(check, name);
+      this.#listing.visitAll(check, name);
     }
     for (const [name, mode] of this.opened) {
       const row = this.updates.get(name);
