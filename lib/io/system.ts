@@ -36,7 +36,7 @@ function raw(path: RawPath): RawPath {
   return typeof path === 'string' && hasEscapedBytes(path) && process.platform !== 'win32' ? encodeName(path) : path;
 }
 
-/** A function of `node:fs` and its `Sync` twin, given our arguments and then `fixed`. */
+/** A function of `node:fs` and its `Sync` twin, given our arguments and then `fixed`. Not for the calls of every write. */
 function passedOn<A extends unknown[], R = void>(name: keyof typeof fs, ...fixed: unknown[]): SystemCall<A, R> {
   const [functions, twin] = [fs as unknown as Record<string, CallableFunction>, `${name}Sync`];
   return define(
@@ -130,9 +130,18 @@ export const calls = {
     (path: RawPath) => fs.lstatSync(raw(path), QUIET_EXACT),
     (done, path) => fs.lstat(raw(path), EXACT, orMissing(done)),
   ),
-  fstatExact: passedOn<[fd: number], fs.BigIntStats>('fstat', EXACT),
-  open: passedOn<[path: RawPath, how: string | number, mode: number], number>('open'),
-  close: passedOn<[fd: number]>('close'),
+  fstatExact: define(
+    (fd: number) => fs.fstatSync(fd, EXACT),
+    (done, fd) => fs.fstat(fd, EXACT, done),
+  ),
+  open: define(
+    (path: RawPath, how: string | number, mode: number) => fs.openSync(raw(path), how, mode),
+    (done, path, how, mode) => fs.open(raw(path), how, mode, done),
+  ),
+  close: define(
+    (fd: number) => fs.closeSync(fd),
+    (done, fd) => fs.close(fd, done),
+  ),
   read: define(
     (fd: number, into: Uint8Array, position: number | null) => fs.readSync(fd, into, 0, into.length, position),
     (done, fd, into, position) => fs.read(fd, into, 0, into.length, position, done),
@@ -156,10 +165,19 @@ export const calls = {
     (path: RawPath): fs.StatsFs | undefined => fs.statfsSync?.(raw(path)),
     (done, path) => (fs.statfs ? fs.statfs(raw(path), done) : void Promise.resolve().then(() => done(null))),
   ),
-  rename: passedOn<[from: RawPath, to: RawPath]>('rename'),
-  link: passedOn<[from: RawPath, to: RawPath]>('link'),
+  rename: define(
+    (from: RawPath, to: RawPath) => fs.renameSync(raw(from), raw(to)),
+    (done, from, to) => fs.rename(raw(from), raw(to), done),
+  ),
+  link: define(
+    (from: RawPath, to: RawPath) => fs.linkSync(raw(from), raw(to)),
+    (done, from, to) => fs.link(raw(from), raw(to), done),
+  ),
   symlink: passedOn<[text: string, path: RawPath]>('symlink'),
-  unlink: passedOn<[path: RawPath]>('unlink'),
+  unlink: define(
+    (path: RawPath) => fs.unlinkSync(raw(path)),
+    (done, path) => fs.unlink(raw(path), done),
+  ),
   mkdir: passedOn<[path: RawPath, mode?: number], unknown>('mkdir'),
   rmdir: passedOn<[path: RawPath]>('rmdir'),
   readdir: lossless(
