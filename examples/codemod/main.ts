@@ -13,17 +13,27 @@ async function* filesIn(tr: Transaction, folder: string): AsyncIterable<string> 
   }
 }
 
+/**
+ * Text in which ASCII can be searched for, and the way back to bytes. What is not replaced comes back as it was,
+ * whatever the file's encoding: UTF-16 starts with a byte order mark, and Latin-1 has a character for every byte.
+ */
+function decode(bytes: Buffer): { text: string; encode(text: string): Buffer } {
+  const mark = bytes.length % 2 === 0 ? bytes.toString('hex', 0, 2) : '';
+  const encoding = mark === 'fffe' || mark === 'feff' ? 'utf16le' : 'latin1';
+  const inOrder = (data: Buffer): Buffer => (mark === 'feff' ? data.swap16() : data);
+  return { text: inOrder(bytes).toString(encoding), encode: (text) => inOrder(Buffer.from(text, encoding)) };
+}
+
 async function moveFolder(tr: Transaction, from: string, to: string): Promise<void> {
   await tr.rename(from, to);
   for await (const path of filesIn(tr, '.')) {
     if (path.startsWith(`${to}/`) && path.endsWith('.map')) await tr.remove(path);
     if (!/\.([cm]?[jt]s|json)$/.test(path)) continue;
-    // Latin-1 gives every byte back as it was, whatever the file's encoding.
-    const text = (await tr.read(path, 'latin1')) ?? '';
+    const { text, encode } = decode((await tr.read(path)) ?? Buffer.alloc(0));
     const mended = text.replace(/(?<=['"])((?:\.\.?\/)+)([\w.-]+)(?=[/'"])/g, (old, dots: string, name: string) =>
       posix.join(posix.dirname(path), dots, name) === from ? dots + to : old,
     );
-    if (mended !== text) await tr.write(path, mended, { encoding: 'latin1' });
+    if (mended !== text) await tr.write(path, encode(mended));
   }
 }
 

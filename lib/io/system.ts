@@ -31,6 +31,9 @@ const QUIET_EXACT = { ...QUIET, ...EXACT } as const;
 
 export const flags = fs.constants;
 
+/** For `tr.fs`, which takes its classes and the names of its calls from here. No file is touched through it. */
+export const nodeFs: typeof fs = fs;
+
 /** Windows keeps names in UTF-16, where a lone surrogate stands for itself. */
 function raw(path: RawPath): RawPath {
   return typeof path === 'string' && hasEscapedBytes(path) && process.platform !== 'win32' ? encodeName(path) : path;
@@ -134,6 +137,10 @@ export const calls = {
   fstatExact: define(
     (fd: number) => fs.fstatSync(fd, EXACT),
     (done, fd) => fs.fstat(fd, EXACT, done),
+  ),
+  access: define(
+    (path: RawPath, mode: number) => fs.accessSync(raw(path), mode),
+    (done, path, mode) => fs.access(raw(path), mode, done),
   ),
   open: define(
     (path: RawPath, how: string | number, mode: number) => fs.openSync(raw(path), how, mode),

@@ -32,7 +32,7 @@ export interface Reached<P> {
 }
 
 /** The last part comes first. */
-function partsOf(name: string): string[] {
+export function partsOf(name: string): string[] {
   return name
     .split(sep === '/' ? '/' : /[\\/]/)
     .filter((part) => part !== '')

@@ -95,6 +95,7 @@ function* runLocked<T>(
   const commit = new Commit(space, id);
   const host = {
     checkAmbig: settings.checkAmbig ?? false,
+    root: space.root,
     before: baseReader(base),
     backUp: backUp.bind(null, commit),
   };

@@ -67,6 +67,7 @@ export class Operations {
   readonly #order = new KeyedQueue(foldersOf);
   readonly #running = new Map<Promise<unknown>, { isNested: boolean }>();
   readonly #failures: { error: unknown; watch: { isHandled: boolean } }[] = [];
+  readonly #beforeCommit = new Set<() => Task<void>>();
   #doom: { error: unknown } | undefined;
   #stopper: AbortController | undefined;
   #isOpen = true;
@@ -156,12 +157,24 @@ export class Operations {
     return unwrap(outcome);
   }
 
+  /** Calls `prepare` when the body has ended, and runs its task when no operation is under way. Gives a way to cancel. */
+  beforeCommit(prepare: () => Task<void>): () => void {
+    this.#beforeCommit.add(prepare);
+    return () => void this.#beforeCommit.delete(prepare);
+  }
+
   /** Waits for every operation, and throws what must stop the commit. */
   *drain(): Task<void> {
-    while (this.#running.size > 0) {
-      yield* settle(Promise.all(this.#running.keys()));
-      // Whoever waited for one of them may be about to start another.
-      yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+    const tasks: Task<void>[] = [];
+    while (this.#running.size + this.#beforeCommit.size + tasks.length > 0) {
+      for (const prepare of this.#beforeCommit) tasks.push(prepare());
+      this.#beforeCommit.clear();
+      if (!this.isSync) {
+        yield* settle(Promise.all(this.#running.keys()));
+        // Whoever waited for one of them may be about to start another.
+        yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+      }
+      if (this.#running.size === 0) yield* tasks.shift() ?? [];
     }
     const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
     if (failure) throw failure.error;

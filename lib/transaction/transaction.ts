@@ -1,3 +1,4 @@
+import type * as NodeFs from 'node:fs';
 import { type Change, changesOf } from '../draft/changes.js';
 import type { Draft, EntryStats } from '../draft/draft.js';
 import { editsOf } from '../draft/edits.js';
@@ -10,6 +11,7 @@ import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
 import { patchOf } from './diff/patch.js';
+import { draftFs } from './fs/draft-fs.js';
 import { type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
 
@@ -30,6 +32,8 @@ type PutOptions = BufferEncoding | (ChangeOptions & { mode?: number; flag?: stri
 export interface TransactionHost {
   /** The default for every change. */
   readonly checkAmbig: boolean;
+  /** The real path of the root, for a store that is on a disk. */
+  readonly root?: string;
   /** The tree as it was when the transaction began. */
   readonly before: TreeReader;
   /** Protects files that other code is about to change. */
@@ -51,6 +55,7 @@ export class Transaction {
   readonly #host: TransactionHost;
   readonly #operations: Operations;
   readonly #calls: TransactionCalls;
+  #fs: object | undefined;
 
   /** @internal */
   constructor(draft: Draft, operations: Operations, host: TransactionHost) {
@@ -59,6 +64,16 @@ export class Transaction {
     this.#operations = operations;
     this.#calls = new TransactionCalls(draft, operations, host.checkAmbig);
     this.hooks = new Hooks(operations);
+  }
+
+  /**
+   * The draft in the shape of `node:fs`, for a library that takes one. Paths are absolute, or relative to the working
+   * folder. Outside the root, reads go to the disk and changes fail with `EXACTFS_OUTSIDE_ROOT`. Hard links and watching
+   * fail with ENOSYS.
+   */
+  get fs(): typeof NodeFs {
+    this.#fs ??= draftFs(this.#draft, this.#operations, this.#host.root, this.#host.checkAmbig);
+    return this.#fs as typeof NodeFs;
   }
 
   /**

@@ -44,6 +44,15 @@ test('a dry run shows what a real one does, the package still works, and each un
   expect((await codemod(root, 'undo')).stdout).toBe('nothing to undo\n');
 });
 
+test('a path is mended in a file of any encoding, and no other byte changes', async () => {
+  const utf16 = (text) => Buffer.from(`\ufeff${text}`, 'utf16le');
+  const encodings = [Buffer.from, (text) => Buffer.from(text, 'latin1'), utf16, (text) => utf16(text).swap16()];
+  const files = (folder) => encodings.map((encode) => encode(`// caf\xe9\r\nimport './${folder}/a.js';`));
+  const root = scratch({ 'lib/a.js': '', ...Object.fromEntries(files('lib').map((bytes, at) => [`${at}.js`, bytes])) });
+  await codemod(root, 'lib', 'src');
+  expect(encodings.map((_, at) => fs.readFileSync(join(root, `${at}.js`)))).toEqual(files('src'));
+});
+
 test('a mistake changes nothing, and undo spares a later edit', async () => {
   const root = realPackage();
   const original = tree(root);

@@ -10,7 +10,7 @@ export function treeOnDisk(root, { asGitSees = false } = {}, folder = '', tree =
   const pathOf = (name) => Buffer.concat([Buffer.from(`${root}/`), Buffer.from(name, 'latin1')]);
   for (const last of fs.readdirSync(pathOf(folder), 'latin1')) {
     const name = folder + last;
-    if (name === '.exactfs') continue;
+    if (last === '.exactfs') continue;
     const stats = fs.lstatSync(pathOf(name));
     const mode = asGitSees ? (stats.mode & 0o100 ? 'x' : '-') : (stats.mode & 0o7777).toString(8);
     if (stats.isSymbolicLink()) tree[name] = `-> ${fs.readlinkSync(pathOf(name), 'latin1')}`;

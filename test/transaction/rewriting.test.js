@@ -87,3 +87,16 @@ test('a file that someone adds after the body has listed the folder is not remov
   await expect(running).rejects.toMatchObject({ code: 'EXACTFS_CHANGED', paths: ['out/theirs'] });
   expect(fs.readFileSync(join(root, 'out/theirs'), 'utf8')).toBe('keep');
 });
+
+test('a file can be read, moved aside and written anew', async () => {
+  const root = scratch({ config: 'old' });
+  await new FileStore(root).transaction(async (tr) => {
+    const text = await tr.read('config', 'utf8');
+    await tr.rename('config', 'config.bak');
+    await tr.write('config', `${text} and new`);
+  });
+  expect(['config', 'config.bak'].map((name) => fs.readFileSync(join(root, name), 'utf8'))).toEqual([
+    'old and new',
+    'old',
+  ]);
+});

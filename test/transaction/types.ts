@@ -1,5 +1,7 @@
 // Checked by types.test.js against the built declarations, and never run.
 import { FileStore, type Transaction } from 'exactfs';
+import glob from 'fast-glob';
+import git from 'isomorphic-git';
 
 const store = new FileStore('.');
 
@@ -44,4 +46,11 @@ export const reads = store.transaction(async (tr) => {
   // @ts-expect-error: with an encoding it is text
   bytes.push(await tr.read('a', { encoding: 'utf8' }));
   return [texts, bytes];
+});
+
+export const throughLibraries = store.transaction(async (tr) => {
+  await git.init({ fs: tr.fs, dir: '.' });
+  const names: string[] = await glob('**', { fs: tr.fs });
+  const text: string = await tr.fs.promises.readFile('a', 'utf8');
+  return [names, text, tr.fs.statSync('a', { bigint: true }).mtimeNs satisfies bigint];
 });

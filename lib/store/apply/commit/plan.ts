@@ -170,7 +170,8 @@ export class Planner {
     const mode = stats && attributes.mode === modeOf(stats) && node.mode === undefined ? attributes.mode : undefined;
     const written = { size: sizeOf(segments), from: 0, sha256: yield* digestSegments(segments), mode };
     const ambiguousWith = node.checkAmbig ? (isMoved || !seen ? this.#predecessor(edit) : seen) : undefined;
-    const wasRead = node.origin === undefined ? entry?.original : node.isAppend ? undefined : node;
+    // What had a new file's name is not there to be checked if it has been moved away.
+    const wasRead = node.origin === undefined ? stats && entry?.original : node.isAppend ? undefined : node;
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
     const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
