@@ -31,6 +31,9 @@ const QUIET_EXACT = { ...QUIET, ...EXACT } as const;
 
 export const flags = fs.constants;
 
+/** For `tr.fs`, which takes its classes and the names of its calls from here. No file is touched through it. */
+export const nodeFs: typeof fs = fs;
+
 /** Windows keeps names in UTF-16, where a lone surrogate stands for itself. */
 function raw(path: RawPath): RawPath {
   return typeof path === 'string' && hasEscapedBytes(path) && process.platform !== 'win32' ? encodeName(path) : path;
@@ -130,6 +133,7 @@ export const calls = {
     (path: RawPath) => fs.lstatSync(raw(path), QUIET_EXACT),
     (done, path) => fs.lstat(raw(path), EXACT, orMissing(done)),
   ),
+  access: passedOn<[path: RawPath, mode: number]>('access'),
   fstatExact: define(
     (fd: number) => fs.fstatSync(fd, EXACT),
     (done, fd) => fs.fstat(fd, EXACT, done),

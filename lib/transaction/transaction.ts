@@ -1,3 +1,4 @@
+import type * as NodeFs from 'node:fs';
 import { type Change, changesOf } from '../draft/changes.js';
 import type { Draft, EntryStats } from '../draft/draft.js';
 import { editsOf } from '../draft/edits.js';
@@ -10,6 +11,7 @@ import { isBytes } from '../tasks/runtime.js';
 import { runSync, type Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
 import { patchOf } from './diff/patch.js';
+import { draftFs } from './fs/draft-fs.js';
 import { ExternalCalls, type ExternalOptions, type Programs } from './external.js';
 import { type Displaced, type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
@@ -34,6 +36,8 @@ type ExternalScope = string | Buffer | readonly (string | Buffer)[];
 export interface TransactionHost {
   /** The default for every change. */
   readonly checkAmbig: boolean;
+  /** The real path of the root, for a store that is on a disk. */
+  readonly root?: string;
   /** The tree as it was when the transaction began. */
   before(): Task<TreeReader>;
   /** For a store in which the draft's edits may not be all that has changed. */
@@ -53,6 +57,7 @@ export class Transaction {
   readonly #host: TransactionHost;
   readonly #operations: Operations;
   readonly #calls: TransactionCalls;
+  #fs: object | undefined;
   readonly #external: ExternalCalls;
 
   /** @internal */
@@ -63,6 +68,16 @@ export class Transaction {
     this.#calls = new TransactionCalls(draft, operations, host.checkAmbig);
     this.#external = new ExternalCalls(draft, operations, host.programs);
     this.hooks = new Hooks(operations);
+  }
+
+  /**
+   * The draft in the shape of `node:fs`, for a library that takes one. Paths are absolute, or relative to the working
+   * folder. Outside the root, reads go to the disk and changes fail with `EXACTFS_OUTSIDE_ROOT`. Hard links and watching
+   * fail with ENOSYS.
+   */
+  get fs(): typeof NodeFs {
+    this.#fs ??= draftFs(this.#draft, this.#operations, this.#host.root, this.#host.checkAmbig);
+    return this.#fs as typeof NodeFs;
   }
 
   /**
