@@ -26,6 +26,7 @@ function forgetIn(folder: DraftNode, name: string, mustGo: Choice, mayHaveGrown:
 /** For a draft whose edits have all been made in the base. */
 export function forgetApplied(overlay: Overlay): void {
   overlay.version++;
+  overlay.layings++;
   forgetIn(overlay.top.node as DraftNode, '', isEdited, () => false);
 }
 
@@ -34,5 +35,6 @@ export function forgetStale(overlay: Overlay, isStale: (name: string) => boolean
   const mayHaveGrown = (folder: string): boolean =>
     isCovered(folder, scope) || [...scope].some((name) => isCovered(name, new Set([folder])));
   overlay.version++;
+  overlay.layings++;
   forgetIn(overlay.top.node as DraftNode, '', (entry, name) => isStale(name) && !holdsEdits(entry), mayHaveGrown);
 }

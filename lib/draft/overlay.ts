@@ -82,6 +82,8 @@ export class Overlay {
   readonly top: DraftEntry;
   /** Grows whenever a name comes to hold another node. */
   version = 0;
+  /** Grows whenever it is laid afresh over its base, which leaves some nodes behind. */
+  layings = 0;
   readonly #base: Base;
 
   constructor(base: Base) {

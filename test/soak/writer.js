@@ -25,7 +25,12 @@ const plain = {
 
 async function commit(version) {
   const steps = stepsTo(version);
-  if (care === 'plain') for (const [method, ...args] of steps) plain[method](...args);
+  const run = (list) => {
+    for (const [method, ...args] of list) plain[method](...args);
+  };
+  // In every other commit, code that knows nothing of the store does most of the work.
+  if (version % 2 && care !== 'plain') steps.push(['external', '.', run.bind(null, steps.splice(version % 4))]);
+  if (care === 'plain') run(steps);
   else if (suffix) store.transactionSync((tr) => steps.map(([method, ...args]) => tr[`${method}Sync`](...args)));
   else {
     await store.transaction(async (tr) => {
@@ -46,5 +51,6 @@ for (let version = first; version < first + 1e5; version++) {
   await step(version, () => commit(version));
   if ((version - first) % 3 !== 1 || care === 'plain') continue;
   for (const earlier of [version - 1, version - 2]) await step(earlier, () => store[`rollback${suffix}`]());
-  for (const again of [version - 1, version]) await step(again, () => commit(again));
+  await step(version - 1, () => store[`redo${suffix}`]());
+  await step(version, () => commit(version));
 }

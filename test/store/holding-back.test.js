@@ -87,7 +87,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
       const base = scratch();
       const store = new FileStore(join(base, 'new/root'), options);
       await dryRun(store, ['write', 'a', ['a stream']]);
-      await dryRun(store, ['backup', 'b'], () => put(store.root, { b: '' }));
+      await dryRun(store, ['write', 'c', ''], ['backup', 'b'], ['external', '.', () => {}]);
       await expect(dryRun(store, refuse)).rejects.toBe(refusal);
       for (const args of [
         ['history'],

@@ -11,7 +11,7 @@ import { inChild, projectRoot } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, override } from '../support/seam.js';
 import { oneLongSecond } from './support/clock.js';
-import { backups, interruptAt, OWN_FILES } from './support/state.js';
+import { backups, forUndo, interruptAt, OWN_FILES } from './support/state.js';
 import { exactStat, refusal, refuse, stateFiles, transact, tree } from './support/tree.js';
 
 const SECOND = 1_000_000_000n;
@@ -43,7 +43,10 @@ describe.each(modes)('$name', ({ sync, call }) => {
     expect(await call(store, 'rollback')).toBe(true);
     expect(tree(root)).toEqual(BEFORE);
     expect(['a', 'gone'].map((name) => exactStat(root, name).mode)).toEqual([exactStat(root, 'log').mode, 0o100700n]);
-    expect([await call(store, 'rollback'), stateFiles(root)]).toEqual([false, OWN_FILES]);
+    expect([await call(store, 'rollback'), forUndo(root)]).toEqual([
+      false,
+      ['.gitignore', 'content', 'generation', 'journal', 'saved'],
+    ]);
   });
 
   test('with nothing to undo, nothing is created', async () => {
@@ -131,7 +134,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     const root = scratch({ a: '' });
     for (let count = 0; count < 20; count++)
       await run(new FileStore(root, { fsync: false }), ['write', 'a', `${count}`]);
-    expect([backups(root).length, stateFiles(root).length]).toEqual([1, OWN_FILES.length + 1]);
+    expect([backups(root).length, stateFiles(root).length]).toEqual([1, OWN_FILES.length + 2]);
   });
 
   describe.each(['own', "another user's"])('with %s backup', (whose) => {

@@ -7,8 +7,8 @@ import { acquireLock, FileStore, LeaseState } from 'exactfs';
 import { expect, test, vi } from 'vitest';
 import { clock } from '../../lib/io/system.ts';
 import { open } from '../store/support/open.js';
-import { dropCommitMark, OWN_FILES } from '../store/support/state.js';
-import { refusal, refuse, stateFiles, tree } from '../store/support/tree.js';
+import { dropCommitMark, forUndo, OWN_FILES } from '../store/support/state.js';
+import { refusal, refuse, tree } from '../store/support/tree.js';
 import { inChild } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
 import { override } from '../support/seam.js';
@@ -63,7 +63,7 @@ test('streams are taken whole, a failing one aborts, and a stalled one does not 
   await expect(store.transaction((tr) => void tr.write('log', stalled) || delay(20).then(refuse))).rejects.toBe(
     refusal,
   );
-  expect([tree(root).log, stalled.destroyed, stateFiles(root)]).toEqual(['0123', true, OWN_FILES]);
+  expect([tree(root).log, stalled.destroyed, forUndo(root)]).toEqual(['0123', true, OWN_FILES]);
 });
 
 test('a failure at the start of an unawaited chain fails the transaction', async () => {

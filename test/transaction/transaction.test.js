@@ -40,7 +40,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
       run(store, ['backup', 'edited', 'removed', 'sub/made'], meddle, ['write', 'x/y', 'z'], refuse),
     ).rejects.toBe(refusal);
     expect(tree(root)).toEqual(files);
-    expect(stateFiles(root)).toEqual(OWN_FILES);
+    expect(stateFiles(root)).toEqual([...OWN_FILES, 'content', 'saved'].sort());
   });
 
   test('generators run once at the commit, the last of an id, and validators see their files', async () => {

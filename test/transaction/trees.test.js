@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
 import { open } from '../store/support/open.js';
-import { backups, dropCommitMark, OWN_FILES } from '../store/support/state.js';
+import { backups, dropCommitMark, forUndo, OWN_FILES } from '../store/support/state.js';
 import { exactStat, refusal, refuse, stateFiles, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
@@ -99,7 +99,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     });
     expect(exactStat(root, 'run').mode).toBe(0o100755n);
     await call(store, 'rollback');
-    expect([everything(root), stateFiles(root)]).toEqual([before, OWN_FILES]);
+    expect([everything(root), forUndo(root)]).toEqual([before, OWN_FILES]);
   });
 
   test('a snapshot sees the tree from before an interrupted codemod, and a recovery names each change', async () => {
@@ -253,7 +253,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     await expect(call(store, 'rollback', { id: history[1].id })).rejects.toMatchObject({ code: 'EXACTFS_CHANGED' });
     const seen = [];
     for (const { id } of history) seen.push((await call(store, 'rollback', { id })) && tree(root).a);
-    expect([seen, await call(store, 'rollback'), stateFiles(root)]).toEqual([[...'432'], false, OWN_FILES]);
+    expect([seen, await call(store, 'rollback'), forUndo(root)]).toEqual([[...'432'], false, OWN_FILES]);
   });
 
   test('a commit that fails, or that changes nothing, costs no earlier undo', async () => {

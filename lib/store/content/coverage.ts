@@ -47,7 +47,7 @@ export class CoverageRules {
 
   /** Whether to leave out `name`, or `undefined` to go by the patterns. */
   overrule(name: string): boolean | undefined {
-    if (this.#needed.has(name)) return false;
+    if (this.#needed.has(name) || (name === '' && this.#before)) return false;
     const row = this.#before?.get(name);
     if (row) return row.kind === 'ignored';
     if (this.#inRepositories.size > 0 && isCovered(name, this.#inRepositories)) return false;

@@ -244,6 +244,9 @@ class ScopeScan {
 export function* scanScope(paths: StorePaths, listing: Listing, coverage: Coverage, plan: ScanPlan): Task<Updates> {
   const scan = new ScopeScan(paths, listing, coverage, plan);
   const closeAgain = ([name, mode]: [string, number]): Task<void> => call('chmod', paths.pathOf(name), mode);
-  yield* withCleanUp(scan.run(), () => mapTasks([...scan.opened].reverse(), closeAgain, 1));
-  return scan.updates;
+  const running = withCleanUp(scan.run(), () => mapTasks([...scan.opened].reverse(), closeAgain, 1));
+  // The program may have left git's index unreadable. That must not stop an undo, and matters only to new files.
+  const passing = plan.isAfter && coverage.gitignore ? ['EXACTFS_CORRUPT', 'EXACTFS_UNKNOWN_VERSION'] : [];
+  if (yield* succeeds(passing, running)) return scan.updates;
+  return yield* scanScope(paths, listing, { ...coverage, gitignore: false }, plan);
 }

@@ -4,7 +4,7 @@ import type { Draft } from '../../draft/draft.js';
 import { editsOf } from '../../draft/edits.js';
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { lookAt } from '../../paths/spelling.js';
-import type { Task } from '../../tasks/task.js';
+import { immediately, type Task } from '../../tasks/task.js';
 import { clear, listWaste } from '../apply/sweep.js';
 import type { Workspace } from '../apply/workspace.js';
 import { summarize } from '../inspect.js';
@@ -54,8 +54,7 @@ function movedAndChanged(commit: Committed, later: readonly Committed[]): string
 
 export function* revert(settings: StoreSettings, id: string, options: TransactionOptions): Task<Change[]> {
   if (!(yield* lookAt(settings.state.path))) throw notInHistory(id);
-  // biome-ignore lint/correctness/useYield: it stands where a task is expected
-  function* choose(space: Workspace): Task<Errand<Change[]>> {
+  function choose(space: Workspace): Errand<Change[]> {
     const { history } = space.journal.state;
     const index = history.findIndex((commit) => commit.id === id);
     const commit = history[index];
@@ -69,5 +68,5 @@ export function* revert(settings: StoreSettings, id: string, options: Transactio
     }
     return { name: options.name ?? `revert ${commit.name ?? id}`.slice(0, 1000), fill };
   }
-  return yield* runErrand(settings, options, choose);
+  return yield* runErrand(settings, options, (space) => immediately(() => choose(space)));
 }

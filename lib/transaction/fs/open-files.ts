@@ -1,6 +1,6 @@
 // File descriptors. A write goes straight to the draft, so one that is left open loses nothing, and none holds a real one.
 import { modeOfNode, sizeOfNode } from '../../draft/nodes.js';
-import type { DraftNode, Overlay } from '../../draft/overlay.js';
+import type { DraftNode } from '../../draft/overlay.js';
 import { call } from '../../io/call.js';
 import { READ, readInto, readToEnd, withFile } from '../../io/files.js';
 import { type OpenFlags, parseFlag } from '../../io/fs-options.js';
@@ -57,7 +57,7 @@ export class OpenFile {
   readonly path: string;
   readonly #mount: Mount;
   #item: Item;
-  #overlay: Overlay;
+  #layings: number;
   #position = 0;
 
   constructor(mount: Mount, item: Item, how: OpenFlags) {
@@ -65,7 +65,7 @@ export class OpenFile {
     this.path = item.path;
     this.#mount = mount;
     this.#item = item;
-    this.#overlay = mount.draft.overlay;
+    this.#layings = mount.draft.overlay.layings;
   }
 
   /** It stays the same file through renames and removal. If the draft has been laid afresh, it is found by its name. */
@@ -73,11 +73,11 @@ export class OpenFile {
     const { draft, root } = this.#mount;
     const { node, path } = this.#item;
     if (!node) return yield* this.#mount.get(path, false);
-    if (this.#overlay === draft.overlay) return this.#item;
+    if (this.#layings === draft.overlay.layings) return this.#item;
     const name = currentName(node);
     const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(root, name), false)).item;
     if (item?.kind !== node.kind) throw failure('ESTALE');
-    [this.#item, this.#overlay] = [item, draft.overlay];
+    [this.#item, this.#layings] = [item, draft.overlay.layings];
     return item;
   }
 
@@ -126,7 +126,7 @@ export class OpenFile {
   /** Only now is the file compared with what it was, since that reads all of it. */
   *close(): Task<void> {
     const { node } = this.#item;
-    if (node && this.how.writes && this.#overlay === this.#mount.draft.overlay)
+    if (node && this.how.writes && this.#layings === this.#mount.draft.overlay.layings)
       yield* this.#mount.draft.files.compare(node);
   }
 

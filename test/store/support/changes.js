@@ -113,3 +113,20 @@ export function* tangledChanges(act) {
   yield act('remove', 'junk', { recursive: true });
   yield act('remove', 'vault/key');
 }
+
+/** What a program does to `fillTree`, in place and with no sync. */
+export function* programChanges(act, simulation) {
+  yield act('write', 'left', 'staged');
+  yield act('external', '.', () => {
+    const { disk } = simulation;
+    simulation.put('left', 'staged, and edited in place');
+    simulation.put('right', 'right 0');
+    simulation.put('made/deep/file', 'new');
+    disk.rename('/repo/src', '/repo/lib');
+    for (const name of ['junk/deep/file', 'grows', 'current']) disk.unlink(`/repo/${name}`);
+    disk.rmdir('/repo/junk/deep');
+    disk.symlink('right', '/repo/current');
+    disk.chmod('/repo/bin/run', 0o755);
+  });
+  yield act('append', 'left', ', and appended to');
+}

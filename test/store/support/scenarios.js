@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { FileStore } from 'exactfs';
 import { osFailure } from '../../support/seam.js';
-import { fileChanges, fillFiles, fillTree, runSteps, tangledChanges, treeChanges } from './changes.js';
+import { fileChanges, fillFiles, fillTree, programChanges, runSteps, tangledChanges, treeChanges } from './changes.js';
 import { Disk } from './disk.js';
 import { ROOT, STATE } from './simulation.js';
 import { refusal } from './tree.js';
@@ -81,6 +81,21 @@ export const commits = {
     prepare: fillTree,
     act: commit(treeChanges),
   },
+  'a commit of what a program has done': { prepare: fillTree, act: commit(programChanges) },
+  'a commit of what a program has done, with folded case and no hard links': {
+    disk: LIKE_EXFAT,
+    prepare: committed(fillTree, function* (act) {
+      yield act('external', '.', () => {});
+    }),
+    act: commit(programChanges),
+  },
+  'a redo': {
+    prepare(simulation) {
+      committed(fillFiles, edit('one'))(simulation);
+      simulation.store.rollbackSync();
+    },
+    act: ({ store }, sync) => (sync ? store.redoSync() : store.redo()),
+  },
   'a commit after a torn record': { prepare: tearJournal, act: commit(edit('next')) },
   'a commit of moves that depend on each other': {
     options: { checkAmbig: true },
@@ -131,6 +146,10 @@ export const rollbacks = {
     prepare: committed(fillTree, treeChanges),
     act: rollBack(),
   },
+  'a rollback of what a program has done': {
+    prepare: committed(fillTree, programChanges),
+    act: rollBack(),
+  },
   'a second rollback': {
     prepare(simulation) {
       committed(fillFiles, edit('one'), edit('two'))(simulation);
@@ -163,6 +182,20 @@ const abort = {
   },
 };
 
+const failedProgram = {
+  prepare: fillTree,
+  async act(simulation, sync) {
+    const aborting = commit(function* (act) {
+      yield* programChanges(act, simulation);
+      yield act('external', ['right', 'out/new'], () => {
+        for (const name of ['right', 'out/new']) simulation.put(name, 'half done');
+        throw refusal;
+      });
+    });
+    await assert.rejects(async () => aborting(simulation, sync), refusal);
+  },
+};
+
 const blockedRollback = {
   disk: LIKE_EXFAT,
   prepare: committed(fillTree, treeChanges),
@@ -178,6 +211,10 @@ const blockedRollback = {
 };
 
 /** These leave the store as they found it. */
-export const failures = { 'an abort': abort, 'a rollback that meets an obstacle': blockedRollback };
+export const failures = {
+  'an abort': abort,
+  'a program that fails': failedProgram,
+  'a rollback that meets an obstacle': blockedRollback,
+};
 
 export const scenarios = { ...commits, ...rollbacks, ...failures };

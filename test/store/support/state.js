@@ -7,6 +7,9 @@ import { stateFiles } from './tree.js';
 /** What a state folder holds when it keeps nothing to undo. */
 export const OWN_FILES = ['.gitignore', 'generation', 'journal'];
 
+/** The state folder's names, less the new content that is kept for patches and for a redo. */
+export const forUndo = (root) => stateFiles(root).filter((name) => !/\.(copy|new)$/.test(name));
+
 /** The backups, relative to the root. */
 export const backups = (root) => stateFiles(root).flatMap((name) => (name.endsWith('.old') ? `.exactfs/${name}` : []));
 

@@ -71,7 +71,7 @@ function novelty() {
 }
 
 /** Locks, which `use` removes, and the generation file, which only hints at how much of the journal was synced. */
-const INCIDENTAL = /\.exactfs\/(lock|generation|.*exactfs-tmp)$/;
+const INCIDENTAL = /\.exactfs\/(lock|generation|.*exactfs-tmp|.*\.copy)$/;
 
 /** Like `novelty`, but for disks of separate runs: it goes by content, and leaves out what is random or incidental. */
 function noveltyOfContent() {
@@ -94,7 +94,9 @@ const knownOutcomes = new Map();
 export function outcomeOf(simulation) {
   const history = simulation.store.historySync();
   // Most recoveries end with the same files, backups and commits as an earlier one.
-  const files = simulation.disk.walk().filter(([path]) => !/\.exactfs\/(journal|generation|.*\.tmp)/.test(path));
+  const files = simulation.disk
+    .walk()
+    .filter(([path]) => !/\.exactfs\/(journal|generation|content|.*\.(tmp|copy))/.test(path));
   const key = [
     history.map(({ id }) => id),
     ...files.map(([path, { mode, data }]) => `${path} ${mode} ${data}`).sort(),
@@ -233,7 +235,7 @@ export function sweepSuccessors(simulation, { moments, rules }) {
     simulation.use(killed.afterKill()).store.transactionSync((tr) => tr.writeSync('fresh', 'x'), { name: 'next' });
     const litter = simulation
       .stateFolder()
-      .filter((name) => !/^(journal|generation|\.gitignore|saved|.*\.old)$/.test(name));
+      .filter((name) => !/^(journal|generation|\.gitignore|saved|content|.*\.(old|copy))$/.test(name));
     assert.deepEqual(litter, []);
     checkAcknowledged(simulation, simulation.disk, rules, random, 0, false);
   }

@@ -3,7 +3,8 @@ import { onTestFinished } from 'vitest';
 import { calls } from '../../../lib/io/system.ts';
 
 /** These sync on behalf of their caller. */
-const HELPERS = /^(#?syncFolders?|syncFile|changeMode|append|#write|#fill|#stage|stageLike|copyFile)$/;
+const HELPERS =
+  /^(#?syncFolders?|syncFile|changeMode|append|#write|#fill|#stage|stageLike|copyFile|stageHashing|copyWhole|unpack)$/;
 
 function framesNow() {
   const { prepareStackTrace, stackTraceLimit } = Error;

@@ -161,7 +161,7 @@ export class Planner {
     }
     const attributes = {
       ...attributesOf(isSuccessor ? stats : undefined),
-      ...(node.mode !== undefined && { mode: node.mode }),
+      ...(node.mode !== undefined && { mode: node.mode, asked: { mode: true, owner: false } }),
     };
     // An append leaves a new mode to a step of its own.
     if (node.isAppend && node.origin !== undefined && stats) attributes.mode = modeOf(stats);
