@@ -7,7 +7,7 @@ import { decodeName } from '../io/raw-names.js';
 import { folded, isWithin, withParents } from '../paths/names.js';
 import { KeyedQueue } from '../tasks/keyed-queue.js';
 import { isBytes, timers } from '../tasks/runtime.js';
-import { attempt, runSync, settle, type Task, unwrap } from '../tasks/task.js';
+import { attempt, inSyncTask, runSync, settle, type Task, unwrap } from '../tasks/task.js';
 
 /** The keys that order operations, the same for all spellings of a path. A bad path gets its error from the operation. */
 export function keysOf(...names: readonly unknown[]): string[] {
@@ -25,6 +25,8 @@ export function keysOf(...names: readonly unknown[]): string[] {
 function foldersOf(key: string): string[] {
   return key === '' ? [] : [...withParents(key).slice(1), ''];
 }
+
+const EVERYTHING = [''];
 
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
 class WatchedPromise<T> extends Promise<T> {
@@ -67,6 +69,7 @@ export class Operations {
   readonly #order = new KeyedQueue(foldersOf);
   readonly #running = new Map<Promise<unknown>, { isNested: boolean }>();
   readonly #failures: { error: unknown; watch: { isHandled: boolean } }[] = [];
+  readonly #beforeCommit = new Set<() => Task<void>>();
   #doom: { error: unknown } | undefined;
   #stopper: AbortController | undefined;
   #isOpen = true;
@@ -146,6 +149,24 @@ export class Operations {
     return runSync(task);
   }
 
+  /** For a part of an operation: runs `task` after all that were started before it, and before all that are started later. */
+  *alone<T>(task: Task<T>): Task<T> {
+    if (inSyncTask()) this.checkIdle(EVERYTHING);
+    const turn = this.#order.join(EVERYTHING);
+    try {
+      yield* turn.wait();
+      return yield* task;
+    } finally {
+      turn.leave();
+    }
+  }
+
+  /** Throws what must stop the commit. */
+  checkFit(): void {
+    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
+    if (failure) throw failure.error;
+  }
+
   /** Runs a task whose failure leaves the transaction unfit to commit, even if the caller catches it. */
   *vital<T>(what: string, task: Task<T>): Task<T> {
     const outcome = yield* attempt(task);
@@ -156,15 +177,26 @@ export class Operations {
     return unwrap(outcome);
   }
 
+  /** Calls `prepare` when the body has ended, and runs its task when no operation is under way. Gives a way to cancel. */
+  beforeCommit(prepare: () => Task<void>): () => void {
+    this.#beforeCommit.add(prepare);
+    return () => void this.#beforeCommit.delete(prepare);
+  }
+
   /** Waits for every operation, and throws what must stop the commit. */
   *drain(): Task<void> {
-    while (this.#running.size > 0) {
-      yield* settle(Promise.all(this.#running.keys()));
-      // Whoever waited for one of them may be about to start another.
-      yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+    const tasks: Task<void>[] = [];
+    while (this.#running.size + this.#beforeCommit.size + tasks.length > 0) {
+      for (const prepare of this.#beforeCommit) tasks.push(prepare());
+      this.#beforeCommit.clear();
+      if (!this.isSync) {
+        yield* settle(Promise.all(this.#running.keys()));
+        // Whoever waited for one of them may be about to start another.
+        yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+      }
+      if (this.#running.size === 0) yield* tasks.shift() ?? [];
     }
-    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
-    if (failure) throw failure.error;
+    this.checkFit();
   }
 
   /** Refuses new operations, and waits until none touches the disk. */

@@ -73,7 +73,7 @@ export class Planner {
   readonly #moving: ReadonlySet<string>;
   #removed: Map<string, Times> | undefined;
 
-  /** `external` are the names that were given to `backup`. */
+  /** `external` are the names that were given to `backup`, which other code was expected to change. */
   constructor(space: Workspace, backups: Backups, external: ReadonlySet<string>, edits: readonly Edit[]) {
     this.#moving = new Set(edits.flatMap((edit) => (edit.do === 'move' ? space.pathOf(edit.now as string) : [])));
     this.#space = space;
@@ -166,13 +166,13 @@ export class Planner {
     let segments = node.content as Segment[];
     const isSuccessor = stats !== undefined && (node.origin !== undefined || !entry?.original);
     if (isSuccessor && node.isAppend) {
-      // Another name for the file, or a backup that stands for all of it, rules out a change in place.
-      if (stats.nlink === 1n && !isExternal) return yield* this.#append(edit, base, source as string, stats);
+      // Another name for the file rules out a change in place.
+      if (stats.nlink === 1n) return yield* this.#append(edit, base, source as string, stats);
       segments = [fromFile(path, source as string, stats.size), ...segments];
     }
     const attributes = {
       ...attributesOf(isSuccessor ? stats : undefined),
-      ...(node.mode !== undefined && { mode: node.mode }),
+      ...(node.mode !== undefined && { mode: node.mode, asked: { mode: true, owner: false } }),
     };
     // An append leaves a new mode to a step of its own.
     if (node.isAppend && node.origin !== undefined && stats) attributes.mode = modeOf(stats);
@@ -181,7 +181,8 @@ export class Planner {
     const mode = stats && attributes.mode === modeOf(stats) && node.mode === undefined ? attributes.mode : undefined;
     const written = { size: sizeOf(segments), from: 0, sha256: yield* digestSegments(segments), mode };
     const ambiguousWith = node.checkAmbig ? (isMoved || !seen ? this.#predecessor(edit) : seen) : undefined;
-    const wasRead = node.origin === undefined ? entry?.original : node.isAppend ? undefined : node;
+    // What had a new file's name is not there to be checked if it has been moved away.
+    const wasRead = node.origin === undefined ? stats && entry?.original : node.isAppend ? undefined : node;
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
     const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
