@@ -8,6 +8,7 @@ import { failureOf, list, modeOf, oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, override } from '../support/seam.js';
 
@@ -86,6 +87,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     ['a device', 'EXACTFS_NOT_A_FILE', 'mounts', (path) => execFileSync('mknod', [path, 'c', '1', '3'])],
     ['a folder', 'EISDIR', 'sh', (path) => fs.mkdirSync(path)],
   ])('%s is refused and untouched, also behind a link', async ([, code, need, make], context) => {
+    runsOn('posix');
     needs(context, need);
     const root = scratch();
     make(join(root, 'thing'));
@@ -127,6 +129,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     );
 
     test('a new file follows the umask, and an explicit mode does not', async () => {
+      runsOn('posix');
       const root = scratch();
       useUmask(0o027);
       await write(join(root, 'plain'), 'new');
@@ -164,6 +167,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     });
 
     test.each(['EPERM', 'ENOSYS', 'ENOTSUP', 'EINVAL'])('chown and chmod may give %s, as on exFAT', async (code) => {
+      runsOn('posix');
       const { file } = oneFile();
       override(process, { geteuid: () => 5002 });
       failCalls('fchown', code);

@@ -7,6 +7,7 @@ import { describe, expect, test } from 'vitest';
 import { host } from '../../lib/io/system.ts';
 import { failureOf, holdCall, list, oneFile, read, until } from '../io/support.js';
 import { inChild, projectRoot } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, override } from '../support/seam.js';
 
@@ -105,6 +106,7 @@ describe('in one thread the last call wins', () => {
   });
 
   test('a waiting write with other options is not replaced', async () => {
+    runsOn('posix');
     const { file } = oneFile();
     await Promise.all([
       writeFileAtomic(file, 'a'),

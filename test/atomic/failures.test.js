@@ -10,6 +10,7 @@ import { failureOf, list, oneFile, read, trackDescriptors, until } from '../io/s
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, override, recordCalls } from '../support/seam.js';
 
@@ -53,6 +54,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     ['bytes', 'new'],
     ['an iterable', ['ne', 'w']],
   ])('EIO at any one call, writing %s, is reported and leaves a whole file and nothing else', async (_name, data) => {
+    runsOn('posix');
     const failed = [];
     for (let nth = 1; failed.length === nth - 1; nth++) {
       const { root, file } = oneFile();

@@ -6,6 +6,7 @@ import dropIn from 'exactfs/write-file-atomic';
 import { describe, expect, test } from 'vitest';
 import { failureOf, list, oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { failCalls, override } from '../support/seam.js';
 
 const REFUSED = { code: 'EXACTFS_INVALID_ARGUMENT' };
@@ -66,6 +67,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test.for(withDropIn)("%s publishes nothing if root's chmod or chown is refused", async ([name, write]) => {
+    runsOn('posix');
     const place = oneFile();
     fs.chmodSync(place.file, 0o777);
     override(process, { geteuid: () => 0 });
@@ -82,6 +84,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test('nor does a write in place', async () => {
+    runsOn('posix');
     const place = oneFile();
     override(process, { geteuid: () => 0 });
     failCalls('open', 'EROFS', (_path, how) => how === 'wx');

@@ -6,6 +6,7 @@ import { holdCall, list, oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { coarseClock, failCalls, recordCalls } from '../support/seam.js';
 
 const inPlace = 'fallback';
@@ -85,6 +86,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test('after EXDEV the file is synced last, and checkAmbig and mode apply', async () => {
+    runsOn('posix');
     const { file } = oneFile();
     const before = fs.statSync(file);
     coarseClock({ tick: 1e12 });

@@ -9,6 +9,7 @@ import { describe, expect, test } from 'vitest';
 import { list, modeOf, oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { intercept } from '../support/seam.js';
 
 describe.each(modes)('writeFileAtomic ($name)', ({ call }) => {
@@ -91,6 +92,7 @@ describe.each(modes)('writeFileAtomic ($name)', ({ call }) => {
     ['bytes', (text) => text],
     ['an iterable', (text) => [text]],
   ])('with skipUnchanged and %s, writes only if content or mode differs', async (_name, wrap) => {
+    runsOn('posix');
     const long = 'x'.repeat(70_000);
     const { root, file } = oneFile(`${long}a`);
     const before = fs.statSync(file, { bigint: true });

@@ -11,6 +11,7 @@ import { list } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { has, needs } from '../support/needs.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 
 const setUps = {
@@ -55,6 +56,7 @@ describe.each(modes)('$name', ({ sync }) => {
     ['writeFileAtomic', writeFileAtomic],
     ['the drop-in', dropIn],
   ])('with %s, any data and options, on any ordinary target, leave the same files', async (_name, ours) => {
+    runsOn('posix');
     const ifDropIn = (...values) => (ours === dropIn ? values : []);
     const encoding = fc.constantFrom('utf8', 'utf-8', 'utf16le', 'latin1', 'ascii', 'base64', ...ifDropIn('nonsense'));
     const options = fc.record(
@@ -156,12 +158,14 @@ describe.each(modes)('$name', ({ sync }) => {
   );
 
   test('deliberately, a FIFO is refused where they replace it', async (context) => {
+    runsOn('posix');
     needs(context, 'mkfifo');
     const results = await both((path) => execFileSync('mkfifo', [path]), 'new');
     expect([results.theirs.files[0].hex, results.ours.outcome]).toEqual([hex('new'), 'EXACTFS_NOT_A_FILE']);
   });
 
   test('deliberately, a short write fails where they publish what fitted', async () => {
+    runsOn('posix');
     const root = scratch({ ours: 'old', theirs: 'old' });
     const cut = async ({ load }, root, who, sync) => {
       // Their exit hook would otherwise turn this signal, which Node ignores, into a kill.
@@ -194,6 +198,7 @@ describe.each(modes)('$name', ({ sync }) => {
 });
 
 test("deliberately, the caller's options are not changed, so one file's mode cannot reach the next", async () => {
+  runsOn('posix');
   const path = join(scratch(), 'file');
   setUps.private(path);
   const [ourOptions, theirOptions] = [{}, {}];

@@ -6,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import theirs from 'write-file-atomic';
 import { list, oneFile, read } from '../io/support.js';
 import { nodeCommand, start } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { recordCalls } from '../support/seam.js';
 
 test.each([[[]], [['--no-experimental-require-module']]])('require gives the function itself %j', async (flags) => {
@@ -87,6 +88,7 @@ test.each(['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGUSR2'])(
 );
 
 test('no handler is left once the writes have ended', async () => {
+  runsOn('posix');
   const count = () => process.listenerCount('SIGINT');
   const before = count();
   const writes = [dropIn(oneFile().file, 'new'), dropIn(join(oneFile().root, 'no/folder'), 'new')];

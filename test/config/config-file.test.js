@@ -4,6 +4,7 @@ import { configFile } from 'exactfs/config';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { savedAs } from '../cache/saved-as.js';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { coarseClock, manualClock, recordCalls } from '../support/seam.js';
 import { edited, setUp } from './support.js';
@@ -47,6 +48,7 @@ describe.each(modes)('$name', ({ call }) => {
   });
 
   test('an update makes its folders, and writes no default that it did not change', async () => {
+    runsOn('posix');
     const path = join(scratch(), 'a/b/settings.json');
     const settings = configFile(path, { defaults, mode: 0o600 });
     const value = await call(settings, 'update', (draft) => draft.log.files.push('b'));

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { needs } from '../support/needs.js';
 import { inChild, nodeCommand, start } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { list, oneFile, read } from './support.js';
 
 test('importing installs no listener, patches nothing, starts no timer or thread and loads no dependency', async () => {
@@ -59,6 +60,7 @@ describe('Ctrl-C in a busy loop', () => {
   }
 
   test.each(['owner', 'heartbeat'])('kills a process that has written and holds a lock (%s)', async (protocol) => {
+    runsOn('posix');
     expect(await interrupted(protocol)).toMatchObject({ signal: 'SIGINT', stdout: 'busy\n' });
   });
 
@@ -68,6 +70,7 @@ describe('Ctrl-C in a busy loop', () => {
 });
 
 test("a heartbeat lock leaves Node's own signal settings alone, so a size limit is still an error", async () => {
+  runsOn('posix');
   const result = await inChild(
     async ({ exactfs }, file) => {
       const { emit, reallyExit } = process;

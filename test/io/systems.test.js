@@ -11,6 +11,7 @@ import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild, nodeCommand, projectRoot, start } from '../support/processes.js';
 import { released } from '../support/released.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, override } from '../support/seam.js';
 import { list, modeOf, oneFile, read } from './support.js';
@@ -95,6 +96,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test("under Node's permission model the mode and the stamp are set by path, and a sync names the option", async () => {
+    runsOn('posix');
     const { root, file } = oneFile();
     fs.chmodSync(file, 0o664);
     const job = async ({ exactfs }, file, suffix) => {

@@ -3,6 +3,7 @@ import { Readable } from 'node:stream';
 import { BlobCache, LeaseState } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
 import { inChild, nodeCommand, start } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, recordCalls } from '../support/seam.js';
 import { backdate, gate, hold, nextTurn, notCalled, setUp, simulatedTime, until } from './support/set-up.js';
@@ -212,6 +213,7 @@ describe('a fault of the cache', () => {
 });
 
 test('2,000 calls at once fit in 128 descriptors', async () => {
+  runsOn('posix');
   async function burst({ exactfs }, root) {
     const [state, cache] = [new exactfs.LeaseState(`${root}/state`), new exactfs.BlobCache(`${root}/cache`)];
     const call = async (_, index) =>

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { needs } from '../support/needs.js';
 import { inChild, nodeCommand } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { started } from './support.js';
 
@@ -61,6 +62,7 @@ describe('on simulated macOS', () => {
   });
 
   test('a zombie is dead', async (context) => {
+    runsOn('linux');
     // `sleep` becomes the holder's parent, and never collects it.
     const { path, holder } = await holding(context, {}, 10, ['sh', '-c', 'exec 3<&0; "$@" <&3 & exec sleep 600', 'sh']);
     const pid = Number(holder.firstLine);
@@ -72,6 +74,7 @@ describe('on simulated macOS', () => {
 });
 
 test('on simulated Windows, PowerShell tells a holder from a later process, or else the uptime raises a doubt', async (context) => {
+  runsOn('posix');
   const windows = { platform: 'win32' };
   const { path } = await holding(context, windows, 100);
   const startedAt = (offset) => new Date(Date.now() + offset).toISOString().replace('Z', '0000Z');

@@ -6,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { failureOf, list, modeOf, oneFile, read } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { nodeCommand } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { race } from './support.js';
 
@@ -14,6 +15,7 @@ describe.each(['owner', 'heartbeat'])('%s', (protocol) => {
     const update = (path, change, options) => call(exactfs, 'updateFile', path, change, { protocol, ...options });
 
     test('starts from undefined where there is no file yet, and from its bytes after that', async () => {
+      runsOn('posix');
       const file = join(scratch(), 'a/b/file');
       const seen = [];
       const change = (current) => String(seen.push(current));

@@ -6,6 +6,7 @@ import { updateFile, updateFileSync, withLock, withLockSync, writeFileAtomic, wr
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { holdCall, oneFile, read } from '../io/support.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, manualClock } from '../support/seam.js';
 import { TIMEOUT } from './support.js';
@@ -88,6 +89,7 @@ test('an update that joins others late has a default timeout of its own', async 
 });
 
 test('where no lock can be made, an update that asks for another mode is not reported done', async () => {
+  runsOn('posix');
   const { file } = oneFile();
   fs.chmodSync(file, 0o644);
   failCalls('open', 'EROFS', (_path, how) => how === 'wx');

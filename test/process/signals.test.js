@@ -3,6 +3,7 @@ import { expect, test } from 'vitest';
 import { list, oneFile, read } from '../io/support.js';
 import { needs } from '../support/needs.js';
 import { nodeCommand, projectRoot, start } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 
 /** Holds two locks and a temp file, in the way that `variant` says, and waits. */
 async function program({ exactfs, fs, load }, file, variant) {
@@ -32,6 +33,7 @@ async function signalled(variant, signal = 'SIGTERM') {
 }
 
 test.each(['SIGINT', 'SIGTERM', 'SIGHUP'])('%s tidies, and the process dies of it', async (signal) => {
+  runsOn('posix');
   expect(await signalled('plain', signal)).toMatchObject({ signal, left: ['file'] });
 });
 
@@ -40,14 +42,17 @@ test('once it is stopped, a signal leaves everything (the control)', async () =>
 });
 
 test('beside signal-exit, which also gives way to other listeners, both tidy and the process dies', async () => {
+  runsOn('posix');
   expect(await signalled('signal-exit')).toMatchObject({ signal: 'SIGTERM', stdout: 'ready\nhook\n', left: ['file'] });
 });
 
 test('two copies of the library both tidy', async () => {
+  runsOn('posix');
   expect(await signalled(join(projectRoot, 'dist/index.cjs'))).toMatchObject({ signal: 'SIGTERM', left: ['file'] });
 });
 
 test("the program's own handler decides, with its locks still held; without it the next signal kills", async () => {
+  runsOn('posix');
   const { root, file } = oneFile();
   const running = start(nodeCommand(program, file, 'own handler'));
   await running.line();
@@ -64,6 +69,7 @@ test('the first process of a container, which a signal cannot kill, exits', asyn
 });
 
 test('a lock outlasts a rename that is in the thread pool, and is then released', async () => {
+  runsOn('posix');
   const { root, file } = oneFile();
   const renaming = async ({ exactfs, fs }, file) => {
     exactfs.cleanUpOnSignals();

@@ -10,6 +10,7 @@ import { Walk } from '../../lib/scan/walk.ts';
 import { mapTasks } from '../../lib/tasks/concurrent.ts';
 import { immediately, runAsync, runSync } from '../../lib/tasks/task.ts';
 import { nextTick, put, sha256, simulatedClock } from '../stat-index/support.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 
 function treeAt(root, { ignore, gitignore, own = [] } = {}) {
@@ -48,6 +49,7 @@ describe.each([
   { name: 'async', run: runAsync },
 ])('$name', ({ run }) => {
   test('a scope of files and folders gives their links, modes and empty folders, and nothing else', async () => {
+    runsOn('posix');
     const root = scratch({ 'src/a': 'a', 'lib/one': '1', 'lib/other': '2', outside: '3' });
     fs.mkdirSync(join(root, 'src/empty'), 0o700);
     fs.chmodSync(join(root, 'src/a'), 0o640);

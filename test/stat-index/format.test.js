@@ -8,6 +8,7 @@ import { Entries } from '../../lib/stat-index/storage/entries.ts';
 import { decode, encode, NO_KEY } from '../../lib/stat-index/storage/format.ts';
 import { runAsync, runSync } from '../../lib/tasks/task.ts';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { CLEAN, changes, put, recorded, resealed, sha256 } from './support.js';
 
@@ -27,6 +28,7 @@ describe.each(modes)('$name', ({ call }) => {
     ['sha256', sha256('hello\n')],
     ['git', 'ce013625030ba8dba906f756967f9e9ca394464a'],
   ])('an index of format 1 with %s hashes still opens', async (hash, hello) => {
+    runsOn('linux');
     const root = scratch({
       '.exactfs-index': fixture(hash),
       'docs/a.txt': 'hello\n',

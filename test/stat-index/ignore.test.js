@@ -4,6 +4,7 @@ import { acquireLock, StatIndex, updateFile } from 'exactfs';
 import { describe, expect, test } from 'vitest';
 import { tempPathBeside } from '../../lib/io/temp-names.ts';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { CLEAN, changes, put, recorded } from './support.js';
 
@@ -104,6 +105,7 @@ describe.each(modes)('$name', ({ call }) => {
   });
 
   test('patterns match bytes, as those of git do', async () => {
+    runsOn('linux');
     const root = tree('a.txt', 'é.txt', 'é.md', '中.js');
     fs.writeFileSync(Buffer.from(`${root}/\xe9.txt`, 'latin1'), 'x');
     fs.writeFileSync(Buffer.from(`${root}/caf\xe9`, 'latin1'), 'x');

@@ -4,6 +4,7 @@ import { join, relative } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { host } from '../../lib/io/system.ts';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { intercept, override } from '../support/seam.js';
 import { CLEAN, changes, nextTick, put, recorded } from './support.js';
 
@@ -53,6 +54,7 @@ describe.each(modes)('$name', ({ call }) => {
   });
 
   test("a virtual machine's share, which claims to be ext4, is believed neither in its times nor in its events", async () => {
+    runsOn('linux');
     const { root, index } = await recorded(call, { 'a/f': '1' });
     const { procText } = host;
     override(host, {

@@ -7,6 +7,7 @@ import { calls } from '../../lib/io/system.ts';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, override } from '../support/seam.js';
 import { before, CLEAN, changes, nextTick, put, recorded, sha256, simulatedClock } from './support.js';
@@ -68,6 +69,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
     ['folder', (path) => fs.mkdirSync(path)],
     ['symlink', (path) => fs.symlinkSync('b', path)],
   ])('a %s that takes the place of a file as it is opened is not read as that file', async ([, make], context) => {
+    runsOn('posix');
     needs(context, 'mkfifo');
     const root = scratch({ a: '1', b: '2' });
     const index = await call(StatIndex, 'open', root);
@@ -101,6 +103,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   );
 
   test('real permissions make files unreadable, never removed', async () => {
+    runsOn('posix');
     const root = scratch({ secret: '1', 'shut/a': '1', 'listed/a': '1', fine: '1' });
     fs.chmodSync(root, 0o755);
     const result = await inChild(
@@ -202,6 +205,7 @@ test('a burst of reads shares its probes, and leaves descriptors for the rest of
 });
 
 test('many indexes and reads at once fit in 128 descriptors', async () => {
+  runsOn('posix');
   const counts = await inChild(
     async ({ exactfs: { StatIndex } }, root) => {
       const indexes = await Promise.all(Array.from({ length: 12 }, () => StatIndex.open(root)));

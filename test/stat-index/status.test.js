@@ -6,6 +6,7 @@ import { StatIndex } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { recordCalls } from '../support/seam.js';
 import { CLEAN, changes, nextTick, put, recorded, sha256 } from './support.js';
@@ -93,6 +94,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test('a changed size, an executable bit and an empty file need no read', async () => {
+    runsOn('posix');
     const { root, index } = await recorded(call, { grown: '1', emptied: '1', filled: '', empty: '', run: '1' });
     put(root, 'grown', '12');
     put(root, 'emptied', '');
@@ -106,6 +108,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test('other mode bits are no change', async () => {
+    runsOn('posix');
     const { root, index } = await recorded(call, { a: '1' });
     fs.chmodSync(join(root, 'a'), 0o600);
     expect(await call(index, 'status')).toStrictEqual(CLEAN);
@@ -165,6 +168,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   );
 
   test('a FIFO is skipped, and a file that becomes one is removed', async (context) => {
+    runsOn('posix');
     needs(context, 'mkfifo');
     const { root, index } = await recorded(call, { a: '1' });
     fs.rmSync(join(root, 'a'));
@@ -214,6 +218,7 @@ describe.each(modes)('$name', ({ call, sync }) => {
   });
 
   test('every spelling of a path names the same entry', async () => {
+    runsOn('linux');
     const { root, index } = await recorded(call, { 'd/é': '1', a: '1' });
     const spellings = ['d/é', './d/é', 'd//é', 'd/./é', 'd/é/', 'x/../d/é', 'd/\udcc3\udca9', join(root, 'd/é')];
     expect(spellings.map((path) => index.entry(path)?.path)).toEqual(spellings.map(() => 'd/é'));

@@ -6,6 +6,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { FileStore } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { intercept } from '../support/seam.js';
 import { oneLongSecond } from './support/clock.js';
@@ -180,6 +181,7 @@ test('a call that comes too late says how the transaction ended', async () => {
 });
 
 test('a copy made of hard links does not share its journal with the original', async () => {
+  runsOn('posix');
   const { root, store } = open({ a: '0' });
   await store.transaction((tr) => tr.write('a', '1'));
   const copy = join(scratch(), 'copy');

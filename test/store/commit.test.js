@@ -7,6 +7,7 @@ import { describe, expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild, projectRoot } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, manualClock, recordCalls } from '../support/seam.js';
 import { open } from './support/open.js';
@@ -25,6 +26,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('without hard links, backups are copies', async () => {
+    runsOn('posix');
     const { root, store } = open({ a: 'old' });
     fs.chmodSync(join(root, 'a'), 0o640);
     failCalls('link', 'EPERM');
@@ -45,6 +47,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('modes are kept through writes, streams and renames, and a symlink stays one', async () => {
+    runsOn('posix');
     const { root, store } = open({ a: '', b: '', c: 'c', target: '' });
     for (const name of ['a', 'b', 'c']) fs.chmodSync(join(root, name), 0o750);
     fs.symlinkSync('target', join(root, 'link'));
@@ -106,6 +109,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('the backup of a file in a private folder is private', async () => {
+    runsOn('posix');
     const { root, store } = open({ 'private/deep/a': 'secret' });
     fs.chmodSync(join(root, 'private'), 0o700);
     fs.chmodSync(join(root, 'private/deep/a'), 0o644);

@@ -1,5 +1,6 @@
 // A few short sweeps, so that a missing sync or a wrong recovery shows in the quick tests. crash.deep.test.js has them all.
 import { expect, test } from 'vitest';
+import { runsOn } from '../support/runs-on.js';
 import { runSteps } from './support/changes.js';
 import { Simulation, STATE } from './support/simulation.js';
 import { sweep, sweepRecoveries } from './support/sweep.js';
@@ -28,6 +29,7 @@ test.each([
   ['moves a file over one on another filesystem', { mounted: '/repo/far' }, ['rename', 'old', 'far/other']],
   ['moves a file over its like on another filesystem', { mounted: '/repo/far' }, ['rename', 'old', 'far/same']],
 ])('a commit that %s, and its rollback, survive a power cut at any call', async (_, disk, ...steps) => {
+  runsOn('posix');
   const simulation = new Simulation({ isLocal: true });
   const commit = { disk, prepare: fill, act: change(steps) };
   const rollback = {

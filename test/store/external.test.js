@@ -6,6 +6,7 @@ import { FileStore } from 'exactfs';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
+import { runsOn } from '../support/runs-on.js';
 import { coarseClock, failCalls, intercept } from '../support/seam.js';
 import { treeOnDisk } from '../support/tree-on-disk.js';
 import { open } from './support/open.js';
@@ -279,6 +280,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('a private file is as private in the packs', async () => {
+    runsOn('posix');
     const { root, store } = open({ open: 'public', secret: 'first secret', 'vault/key': 'second secret' });
     sh(root, 'chmod 600 secret; chmod 700 vault')();
     await run(store, ['external', '.', sh(root, 'printf "third secret" >vault/key')]);

@@ -8,6 +8,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { blankJournal, decode, MAGIC } from '../../lib/store/journal/lines.ts';
 import { modes } from '../support/modes.js';
 import { projectRoot } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { stateFiles, tree } from './support/tree.js';
 
@@ -185,6 +186,7 @@ describe.each(modes)('$name', ({ call }) => {
   });
 
   test('no path in a journal reaches outside the root, or into the state folder', async () => {
+    runsOn('posix');
     const base = scratch({ 'outside/victim': 'safe', 'root/file': '' });
     const root = join(base, 'root');
     fs.mkdirSync(join(base, 'outside/empty'));
@@ -226,6 +228,7 @@ describe.each(modes)('$name', ({ call }) => {
     ['interrupted', 'recover'],
     ['committed', 'rollback'],
   ])('a store left %s in format 1 opens whole', async (fixture, method) => {
+    runsOn('posix');
     const root = scratch();
     fs.cpSync(join(projectRoot, 'test/fixtures/store-v1', fixture), root, { recursive: true });
     fs.chmodSync(join(root, 'config'), 0o644);
@@ -302,6 +305,7 @@ test('a recovery from a fuzzed journal restores everything or touches nothing, a
 });
 
 test('records with a good checksum and any content destroy nothing, and force gets past them', () => {
+  runsOn('posix');
   const any = (...likely) =>
     fc.oneof({ weight: 12, arbitrary: fc.constantFrom(...likely) }, fc.jsonValue({ maxDepth: 1 }));
   const path = any('file', 'dir', 'dir/file', 'none', 'none/deep', 'file/under');

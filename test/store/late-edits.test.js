@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { failCalls, intercept, osFailure } from '../support/seam.js';
 import { oneLongSecond } from './support/clock.js';
 import { open } from './support/open.js';
@@ -137,6 +138,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('the rollback of a chmod does not follow a symlink that has taken the name', async () => {
+    runsOn('posix');
     const { root, store } = open({ a: '', other: '' });
     fs.chmodSync(join(root, 'other'), 0o600);
     await run(store, ['chmod', 'a', 0o600]);

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { describe, expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { intercept, osFailure } from '../support/seam.js';
 import { open } from './support/open.js';
@@ -37,6 +38,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
       ['an edit', 'd/ro/c'],
       ['a new file', 'd/ro/new'],
     ])('keeps %s from during the copy, and changes nothing', async (_, path) => {
+      runsOn('posix');
       const { root, store } = open(FOLDER);
       await run(store);
       fs.chmodSync(join(root, 'd/ro'), 0o555);
@@ -177,6 +179,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     ['tar', 'tar -C "$0" -c . | tar -C "$1" -x'],
     ['cp', 'cp -r "$0"/. "$1"'],
   ])('a store that %s has restored rolls back, though a backup has its old inode number', async (_, script) => {
+    runsOn('posix');
     const { root, store } = open({ a: 'old' });
     fs.utimesSync(join(root, 'a'), 1e9, 1e9 + 0.5);
     const { ino, ctimeNs } = fs.statSync(join(root, 'a'), { bigint: true });

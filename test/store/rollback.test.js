@@ -8,6 +8,7 @@ import { clock } from '../../lib/io/system.ts';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild, projectRoot } from '../support/processes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, override } from '../support/seam.js';
 import { oneLongSecond } from './support/clock.js';
@@ -35,6 +36,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   }
 
   test('a rollback restores content and mode, removes what was made, and goes back one step only', async () => {
+    runsOn('posix');
     const { root, store } = await committed();
     await run(store, ['read', 'a']);
     await expect(run(store, ['backup', 'a'], () => fs.writeFileSync(join(root, 'a'), '?'), refuse)).rejects.toBe(

@@ -7,6 +7,7 @@ import fc from 'fast-check';
 import { beforeEach, expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { gitApply, treeOnDisk } from '../support/tree-on-disk.js';
 
@@ -35,6 +36,7 @@ async function checkPatch(operations, { files = FILES, call = modes[0].call, may
 }
 
 test.each(modes)('a patch reads as one of git does ($name)', async ({ call }) => {
+  runsOn('posix');
   const edited = numbered(20).replace('line 9\n', 'nine\n');
   const { patch } = await checkPatch(
     [
@@ -83,6 +85,7 @@ test('a binary patch can be applied in reverse', async () => {
 });
 
 test('git applies the patch of any operations', async () => {
+  runsOn('posix');
   const name = fc.constantFrom('a', 'b', 'c c', 'd', 'link', 'empty', 'a/b', 'd/a', 'd/e', 'd/e/bin', 'é/a');
   const lines = fc.array(fc.constantFrom('x\n', 'y\r\n', '\n', 'line 3\n', '-- a\n', '\\ z', '\0'), { maxLength: 9 });
   const operation = fc.oneof(

@@ -6,6 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { open } from '../store/support/open.js';
 import { refusal, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 
 const { O_WRONLY, O_CREAT, O_EXCL, O_APPEND, O_TRUNC } = fs.constants;
 const FILES = { a: 'old', 'folder/b': 'b' };
@@ -93,6 +94,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('a bare encoding or mode means what it does in fs, and append gives its mode to a new file only', async () => {
+    runsOn('posix');
     const { root, store } = open(FILES);
     fs.chmodSync(join(root, 'a'), 0o644);
     await run(

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { treeOnDisk } from '../support/tree-on-disk.js';
 
@@ -69,6 +70,7 @@ test.each(ways)('only what differs is a change: $way ($name)', async ({ call, ru
 });
 
 test('a folder that is made again has the mode of a new one', async () => {
+  runsOn('posix');
   const { root, store } = start();
   const usual = fs.statSync(join(root, 'out')).mode;
   fs.chmodSync(join(root, 'out'), 0o711);

@@ -9,6 +9,7 @@ import { backups, dropCommitMark, forUndo, OWN_FILES } from '../store/support/st
 import { exactStat, refusal, refuse, stateFiles, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, recordCalls } from '../support/seam.js';
 
@@ -74,6 +75,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   };
 
   test('a codemod commits as a whole, and a rollback restores names, content, modes and folders', async () => {
+    runsOn('posix');
     const { root, store, before } = project();
     const results = await run(
       store,
@@ -202,6 +204,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     [['chmod', 'none', 0o600], 'ENOENT'],
     [['list', 'file'], 'ENOTDIR'],
   ])('%j is refused with %s', async (step, code) => {
+    runsOn('posix');
     const files = { file: 'x', 'folder/file': 'y', 'full/file': 'z', 'locks/other': '' };
     const { root, store } = open(files, { locks: ['locks/lock'], fsync: false });
     await expect(run(store, ['symlink', '..', 'out'], ['symlink', 'loop', 'loop'], step)).rejects.toMatchObject({
@@ -302,6 +305,7 @@ test('the journal stays small through many commits, and keeps the history', () =
 });
 
 test('stores that are never closed hold no descriptor', async () => {
+  runsOn('linux');
   const root = scratch();
   const count = () => fs.readdirSync('/proc/self/fd').length;
   await new FileStore(root).transaction((tr) => tr.write('a', ''));

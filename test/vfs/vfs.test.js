@@ -6,11 +6,13 @@ import { describe, expect, test } from 'vitest';
 import { oneLongSecond } from '../store/support/clock.js';
 import { exactStat, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, recordCalls } from '../support/seam.js';
 
 describe.each(modes)('$name', ({ call }) => {
   test('every operation works under a root that it makes as it goes', async () => {
+    runsOn('posix');
     const vfs = new Vfs(join(scratch(), 'root'));
     expect([await call(vfs, 'read', 'a'), await call(vfs, 'list'), (await call(vfs, 'stat', 'a')).exists]).toEqual([
       undefined,

@@ -10,6 +10,7 @@ import { describe, expect, test } from 'vitest';
 import { runAsync } from '../../../lib/tasks/task.ts';
 import { begin, runBody } from '../../../lib/transaction/lifecycle.ts';
 import { memoryBase } from '../../draft/memory-base.js';
+import { runsOn } from '../../support/runs-on.js';
 import { scratch } from '../../support/scratch.js';
 import { treeOnDisk } from '../../support/tree-on-disk.js';
 
@@ -37,6 +38,7 @@ describe('paths', () => {
   });
 
   test('outside the root can be read, and no call changes them', async () => {
+    runsOn('posix');
     const { store, at } = start();
     const other = scratch({ file: 'theirs', 'folder/x': '' });
     fs.symlinkSync(other, at('out'));
@@ -234,6 +236,7 @@ test('the same bytes are no change, by whichever call they come', async () => {
 });
 
 test('a FileHandle and a Dir work as those of fs do', async () => {
+  runsOn('posix');
   const use = async ({ promises }, top) => {
     const handle = await promises.open(join(top, 'a'), 'r+');
     const seen = [await handle.write('ONE\ntw'), await handle.writev([Buffer.from('o'), Buffer.from('\n!')])];
@@ -267,6 +270,7 @@ test.each([
   ['d', 'e/a', { recursive: true }],
   ['none', 'x', {}],
 ])('cp of %s to %s with %o does what that of fs does', async (from, to, options) => {
+  runsOn('posix');
   const [drafted, real] = [0, 1].map(() => start({ 'd/a': 'new', 'd/sub/b': 'b', 'e/a': 'old' }));
   for (const { at } of [drafted, real]) {
     fs.symlinkSync('a', at('d/link'));
@@ -279,6 +283,7 @@ test.each([
 });
 
 test('every function of fs is there, and those that a draft cannot serve say so', async () => {
+  runsOn('posix');
   const { store, at } = start();
   await store.transaction(async ({ fs: drafted }) => {
     const functionsOf = (on) => Object.keys(on).filter((name) => /^[a-z]/.test(name) && typeof on[name] === 'function');
