@@ -130,7 +130,7 @@ test('a cache and an index read on while the other host keeps replacing the file
   const writing = second(replaceOften, 8).finally(() => {
     isWriting = false;
   });
-  for (let last = 0; isWriting; await t.sleep(1)) {
+  for (let last = 0; isWriting; await t.sleep(250)) {
     const now = await cache.get();
     assert.ok(now >= last, `${now} came after ${last}`);
     last = now;

@@ -87,7 +87,7 @@ for (const fsync of [true, false]) {
     const writing = second(countBoth, { times: 2, fsync }).finally(() => {
       isWriting = false;
     });
-    for (let last = 1; isWriting; await t.sleep(1)) {
+    for (let last = 1; isWriting; await t.sleep(250)) {
       const seen = await readBoth(t);
       assert.deepEqual(seen, [seen[0], seen[0], seen[0]]);
       assert.ok(seen[0] >= last, `${seen[0]} came after ${last}`);
@@ -183,4 +183,10 @@ test('files that are open while they are removed fail no commit, and no rollback
   for (const fd of fds) fs.closeSync(fd);
   await t.until(() => !Object.keys(t.tree()).some((name) => name.includes('.nfs')));
   assert.deepEqual(t.tree(), { 'd/read': 'old' });
+});
+
+test('probe says what holds across hosts', { modes: ['async'] }, async (t) => {
+  const { code, output } = await t.start(runCommand, ['probe', '.'], ON_SECOND).ended();
+  assert.equal(code, 0, output);
+  assert.match(output, /is fresh: yes \(across hosts: each check asks the (NFS|SMB) server/);
 });

@@ -168,17 +168,20 @@ test("heartbeat locks are still their holder's after a beat", { modes: ['async']
   assert.deepEqual([locks.filter(({ signal }) => signal.aborted), fs.readdirSync('.')], [[], []]);
 });
 
+const locksByLink = (t) => t.can.hardLinks && t.place.name !== 'smb';
+
 export async function stopWhileTaking(t) {
   // Without hard links the lock is made empty, and the second write gives it its text.
   let writes = 0;
-  t.intercept(t.can.hardLinks ? 'link' : 'write', () => (t.can.hardLinks || ++writes === 2) && t.freeze('frozen'));
+  if (locksByLink(t)) t.intercept('link', (_name, from) => from !== '/' && t.freeze());
+  else t.intercept('write', () => ++writes === 2 && t.freeze());
   await t.exactfs.acquireLock('lock');
 }
 
 test('a lock that is half made is kept while its maker lives, and blocks no one after a kill', async (t) => {
   const maker = t.start(stopWhileTaking);
   await maker.heard('frozen');
-  if (!t.can.hardLinks) {
+  if (!locksByLink(t)) {
     assert.equal(t.text('lock'), '');
     await t.fails(() => t.exactfs.acquireLock('lock', { timeout: 2500 }), 'EXACTFS_LOCK_TIMEOUT');
   }

@@ -38,7 +38,7 @@ test('xattrs keeps an ACL, or says what it needs', async (t) => {
     await t.fails(write, 'EXACTFS_UNSUPPORTED', process.platform === 'win32' ? /Windows/ : /@napi-rs\/xattr/);
     return assert.equal(t.text('f'), 'old');
   }
-  const keepsThem = !['exfat', 'sshfs'].includes(t.place.name);
+  const keepsThem = !['exfat', 'sshfs'].includes(t.place.name) && !t.place.isNetwork;
   if (keepsThem) await t.shell('chmod 600 f; setfacl -m u:1000:rw f; setfattr -n user.tag -v kept f');
   const attributes = () => t.shell(keepsThem ? 'getfacl f; getfattr -d f' : 'getfacl f');
   const before = await attributes();

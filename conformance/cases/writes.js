@@ -73,6 +73,7 @@ test('a read-only file is replaced, and stays read-only', async (t) => {
 });
 
 test('a file that is open is replaced, or on Windows written in place on request', async (t) => {
+  if (t.place.name === 'smb') t.doesNotApply('SMB refuses that');
   t.files({ f: 'old' });
   const fd = fs.openSync('f', 'r');
   await t.exactfs.writeFileAtomic('f', 'new', { inPlace: process.platform === 'win32' && 'fallback' });
@@ -80,6 +81,17 @@ test('a file that is open is replaced, or on Windows written in place on request
   fs.closeSync(fd);
   assert.equal(t.text('f'), 'new');
   if (process.platform !== 'win32') assert.equal(seen, 'old');
+});
+
+test('on SMB a file that is open is refused and kept, where a plain rename loses it', async (t) => {
+  if (t.place.name !== 'smb') t.doesNotApply('it is about SMB');
+  t.files({ f: 'old', plain: 'old', next: 'new' });
+  const fds = ['f', 'plain'].map((name) => fs.openSync(name, 'r'));
+  await t.fails(() => t.exactfs.writeFileAtomic('f', 'new'), 'EBUSY', /SMB cannot replace/);
+  await t.fails(() => fs.renameSync('next', 'plain'), 'EACCES');
+  for (const fd of fds) fs.closeSync(fd);
+  await t.until(() => fs.readdirSync('.').length < 3);
+  assert.deepEqual(t.tree(), { f: 'old', next: 'new' });
 });
 
 test('a symlink stays, and its target is written', async (t) => {

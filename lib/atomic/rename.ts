@@ -4,6 +4,7 @@ import { hasCode, osError, quote } from '../errors/errors.js';
 import { NO_HARD_LINKS, NOT_WRITABLE } from '../io/abilities.js';
 import { call, succeeds } from '../io/call.js';
 import { close, open, removeFile, withFile } from '../io/files.js';
+import { networkFolderOf } from '../io/network/network-folders.js';
 import { host } from '../io/system.js';
 import { afterCommit, attempt, type Task } from '../tasks/task.js';
 
@@ -33,7 +34,7 @@ export function* explainFolder(error: unknown, path: string, shown: string): Tas
 }
 
 /** For a rename over `shown` that failed. */
-export function explainRename(error: unknown, shown: string): unknown {
+export function explainRename(error: unknown, path: string, shown: string): unknown {
   if (host.platform === 'win32' && cannotBeReplaced(error)) {
     return explained(
       error,
@@ -42,6 +43,8 @@ export function explainRename(error: unknown, shown: string): unknown {
     );
   }
   if (!hasCode(error, 'EBUSY', 'EXDEV', 'EPERM')) return error;
+  if (hasCode(error, 'EBUSY') && networkFolderOf(path)?.protocol === 'smb')
+    return explained(error, `a program has the file open, so SMB cannot replace it; close it, or ${IN_PLACE}`, shown);
   const obstacle = hasCode(error, 'EPERM')
     ? "its folder does not let us replace the file (it may be another user's, in a sticky folder);"
     : 'the file is a mount point (such as a single file bind-mounted into a container), and cannot be replaced ' +

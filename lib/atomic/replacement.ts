@@ -182,7 +182,7 @@ export class Replacement {
       if (isCommitted(error)) throw error;
       if (yield* this.#hasLanded(error)) return this.#forgetTempFile();
       if (!this.#settings.inPlace || !this.#target.stats || !cannotBeReplaced(error)) {
-        throw explainRename(error, this.#shown);
+        throw explainRename(error, this.#target.path, this.#shown);
       }
       return yield* this.#writeInPlace();
     }

@@ -60,7 +60,8 @@ test('probe reports what works, and leaves nothing', async () => {
     exit: 0,
     hardLinks: true,
     symlinks: true,
-    directoryFsync: true,
+    directoryFsync: process.platform !== 'win32',
+    promises: { whole: { holds: 'yes' }, fresh: { holds: process.platform === 'linux' ? 'yes' : 'unknown' } },
     granularityMs: expect.any(Number),
   });
   expect(fs.readdirSync(root)).toEqual([]);

@@ -1,5 +1,6 @@
 // One caller's tries at a lock on disk, and how long it sleeps between them.
 import { dirname } from 'node:path';
+import { networkFolderOf } from '../../io/network/network-folders.js';
 import { clock } from '../../io/system.js';
 import type { Task } from '../../tasks/task.js';
 import { directly, isKnownLocal } from '../disk.js';
@@ -36,6 +37,7 @@ export class Contender {
   /** How many tickets are ahead of this caller's. */
   #position = 0;
   #listedAt = 0;
+  #triedAt = 0;
   /** How long the last turn took. */
   #turnTime = 1;
   /** When this caller last moved up in the queue. */
@@ -64,7 +66,11 @@ export class Contender {
     const backOff = (clock.monotonic() - this.#movedAt) / (this.#position === 0 ? 400 : 50);
     const least = Math.max(isKnownLocal(this.#folder) ? SHORTEST_PAUSE : 1, backOff);
     const turnsAhead = Math.max(0, this.#position - 1);
-    return Math.min(LONGEST_PAUSE, least + turnsAhead * Math.max(least, this.#turnTime / 2));
+    const pause = Math.min(LONGEST_PAUSE, least + turnsAhead * Math.max(least, this.#turnTime / 2));
+    // Each look is work for a server, which the holder needs more.
+    return networkFolderOf(this.#folder)
+      ? Math.max(pause, Math.min(1000, 4 * (clock.monotonic() - this.#triedAt)))
+      : pause;
   }
 
   /** The first waiter need not list the queue at every look. */
@@ -76,6 +82,7 @@ export class Contender {
   /** The last try passes those ahead if the lock is free, so that no one times out for a waiter that is stopped. */
   *try(isLast: boolean): Task<Hold | undefined> {
     const isFirst = this.#tries++ === 0;
+    this.#triedAt = clock.monotonic();
     if (!isFirst && !isLast && (yield* this.#isStillHeld())) return undefined;
     let ahead = yield* directly(this.#folder, this.#waiter.ahead(!isFirst && !isLast));
     if (isFirst && ahead.length === 0) return yield* this.#protocol.take();
