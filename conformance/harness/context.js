@@ -80,7 +80,12 @@ export function createContext(link, { place, can, file, mode, folder }) {
       const task = { name, argument, can, file, mode, folder };
       return startRemote(link, { type: 'start', under, onSecondHost, task });
     },
-    secondHost: () => t.start({ name: undefined }, undefined, { onSecondHost: true }).ask,
+    secondHost() {
+      if (!place.isNetwork) t.doesNotApply('there is no second host');
+      link.secondHost ??= startRemote(link, { type: 'start', under: [], onSecondHost: true, task: { folder: '.' } });
+      const { ask } = link.secondHost;
+      return ({ name }, argument) => ask({ name, argument, can, file, mode, folder });
+    },
     async shell(script) {
       t.needsLinuxRoot();
       const { code, output } = await startRemote(link, { type: 'shell', script, folder }).ended();

@@ -6,12 +6,13 @@ import { probeAbilities } from './abilities.js';
 import { createContext, NotRun } from './context.js';
 import { restore } from './faults.js';
 import { receiver, sender } from './messages.js';
-import { until } from './remote.js';
+import { polling, until } from './remote.js';
 import { declared } from './test.js';
 
 const order = JSON.parse(fs.readFileSync(process.argv[2], 'utf8'));
 const { place, mailbox, id, work } = order;
 const link = { mailbox, id, send: sender(join(mailbox, id)) };
+if (place.isNetwork) polling.pause = 120;
 const load = (file) => import(new URL(`../${file}`, import.meta.url).href);
 
 function describe(error) {
@@ -26,18 +27,20 @@ async function perform(task) {
   return run(createContext(link, { place, ...task }), task.argument);
 }
 
-/** Performs the tasks that the case asks for, until the runner ends this process with the case. */
-async function serve(task) {
+/** Performs the tasks that cases ask for. To save start-ups, the runner ends this process only when a case has failed. */
+async function serve() {
   const receive = receiver(join(mailbox, `${id}.asked`));
   await until(async () => {
-    for (const { word, ...asked } of receive())
-      link.send({ type: 'said', word, value: await perform({ ...task, ...asked }) });
+    for (const { task, word } of receive()) {
+      process.chdir(join(work, task.folder));
+      link.send({ type: 'said', word, value: await perform(task) });
+    }
   });
 }
 
 async function runTask(task) {
   try {
-    link.send({ type: 'result', value: await (task.name ? perform(task) : serve(task)) });
+    link.send({ type: 'result', value: await (task.name ? perform(task) : serve()) });
   } catch (error) {
     link.send({ type: 'error', text: describe(error) });
     process.exit(1);
@@ -76,6 +79,7 @@ async function runCases() {
       link.send({ type: 'end', outcome: 'passed' });
     } catch (error) {
       const notRun = error instanceof NotRun;
+      if (!notRun) link.secondHost = undefined;
       link.send({
         type: 'end',
         outcome: notRun ? error.outcome : 'failed',

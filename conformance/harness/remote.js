@@ -4,12 +4,15 @@ import { create, receiver, sender } from './messages.js';
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
+/** An emulated machine would spend much of its time on polling at this pace, so there it is set lower. */
+export const polling = { pause: 5 };
+
 /** Waits until `check` gives something truthy, and returns that. The runner ends a case that waits for too long. */
 export async function until(check) {
-  for (let pause = 5; ; pause = Math.min(pause + 1, 40)) {
+  for (;;) {
     const found = await check();
     if (found) return found;
-    await sleep(pause);
+    await sleep(polling.pause);
   }
 }
 
@@ -45,10 +48,10 @@ export function startRemote({ mailbox, id: own, send }, request) {
     heard,
     hasSaid: (word) => find('said', word) !== undefined,
     /** For a process that was started without a task: runs one in it, and gives the result. */
-    ask({ name }, argument) {
+    ask(task) {
       const word = `answer ${++requests}`;
       post ??= sender(`${path}.asked`);
-      post({ name, argument, word });
+      post({ task, word });
       return heard(word);
     },
     async result() {

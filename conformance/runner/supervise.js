@@ -48,8 +48,8 @@ function startHarness(id, order, cwd, under = []) {
   start(id, [...under, ...command, drive + join(plan.user, 'harness/main.js'), drive + path], cwd);
 }
 
-function killAllBut(spared) {
-  for (const [id, child] of running) if (id !== spared) child.kill('SIGKILL');
+function killAllBut(...spared) {
+  for (const [id, child] of running) if (!spared.includes(id)) child.kill('SIGKILL');
 }
 
 function checkAbilities(can) {
@@ -66,13 +66,16 @@ async function runFrom(first) {
   startHarness(id, { files: plan.files, match: plan.match, first }, scratch);
   const receive = receiver(join(mailbox, id));
   let current;
+  /** The second host's process that serves case after case. */
+  let server;
   let since = performance.now();
   let done = false;
-  for (; ; await sleep(plan.inGuest ? 40 : 8)) {
+  for (; ; await sleep(plan.inGuest ? 200 : 8)) {
     for (const message of receive()) {
       const { type, ...details } = message;
       if (type === 'abilities') checkAbilities(message.can);
       if (type === 'start') {
+        if (!message.task.name) server = message.id;
         const under = [...(message.onSecondHost ? plan.secondHost : []), ...message.under];
         startHarness(message.id, { task: message.task }, join(work, message.task.folder), under);
       }
@@ -83,7 +86,7 @@ async function runFrom(first) {
       if (type === 'end') {
         results.push({ ...current, ...details, ms: performance.now() - since });
         current = undefined;
-        killAllBut(id);
+        killAllBut(id, details.outcome === 'failed' ? undefined : server);
       }
       if (type === 'exit') {
         killAllBut();
