@@ -1,11 +1,11 @@
 // Which folders are on NFS or SMB. Until one is noticed, no call takes the way through network-call.ts.
 
 import { dirname } from 'node:path';
-import { ExactFsError, quote } from '../../errors/errors.js';
+import { ExactFsError, hasCode, quote } from '../../errors/errors.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import { perProcess } from '../../tasks/runtime.js';
 import { attempt, type Task } from '../../tasks/task.js';
-import { type CallName, plainCall, setDetour } from '../call.js';
+import { ABSENT, type CallName, plainCall, setDetour } from '../call.js';
 import { isBlockDevice, mountOf, type NetworkProtocol, networkProtocolOf } from '../filesystems.js';
 import { host } from '../system.js';
 import { lookAgain } from './look-again.js';
@@ -35,7 +35,7 @@ function detour(name: CallName, args: readonly unknown[]): Task<unknown> | undef
 /** A folder that is missing, or that the client takes to be, is where its parent is. */
 function* nearestFilesystem(path: string): Task<{ path: string; protocol: NetworkProtocol | undefined }> {
   const found = yield* attempt(plainCall('statfs', path));
-  if (!found.ok && dirname(path) !== path) return yield* nearestFilesystem(dirname(path));
+  if (!found.ok && hasCode(found.error, ...ABSENT, 'ESTALE') && dirname(path) !== path) return yield* nearestFilesystem(dirname(path));
   return { path, protocol: found.ok ? networkProtocolOf(found.value?.type) : undefined };
 }
 
@@ -63,10 +63,11 @@ function* remember(path: string, protocol: NetworkProtocol): Task<NetworkFolder>
  * when its device has changed.
  */
 export function* findNetwork(folder: string, dev?: number | bigint): Task<NetworkFolder | undefined> {
-  if (host.platform !== 'linux' || (dev !== undefined && isBlockDevice(dev))) return undefined;
+  if (host.platform !== 'linux') return undefined;
   const [known, seen] = [otherFolders().get(folder), dev === undefined ? undefined : Number(dev)];
   if (known && (seen ?? known.dev) === known.dev) return undefined;
-  const { path, protocol } = yield* nearestFilesystem(folder);
+  const isDisk = seen !== undefined && isBlockDevice(seen);
+  const { path, protocol } = isDisk ? { path: folder, protocol: undefined } : yield* nearestFilesystem(folder);
   if (!protocol && path === folder) otherFolders().set(folder, { dev: seen });
   if (!protocol) return undefined;
   const isThere = typeof (yield* lookAgain(protocol, '/', folder, { at: 'stat', follows: true })) === 'object';
