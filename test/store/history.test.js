@@ -18,7 +18,7 @@ const STEPS = [
   ['chmod', 'run', 0o755],
   ['rename', 'src', 'lib'],
   ['remove', 'junk', { recursive: true }],
-  ['write', 'new/binary', Buffer.from([0, 255, 1])],
+  ['write', 'new/binary', Buffer.from([0, 255, 1]), { mode: 0o700 }],
   ['symlink', 'a', 'link'],
 ];
 const CHANGED = { code: 'EXACTFS_CHANGED' };

@@ -124,7 +124,7 @@ export function* fingerprintOf(
   id: string,
   top: Omit<Listed, 'name'>,
   allowance: Allowance,
-  leftOut: ReadonlySet<string>,
+  leftOut?: ReadonlySet<string>,
 ): Task<Fingerprint | undefined> {
   for (const each of [allowance, new Allowance(-1)]) {
     const digesting = new Digesting(paths, id, each, leftOut);
@@ -144,11 +144,11 @@ export function* fingerprintOf(
 export function* compareWith(
   paths: StorePaths,
   id: string,
-  { leftOut, ...top }: Omit<Listed, 'name'> & { readonly leftOut?: ReadonlySet<string> },
+  top: Omit<Listed, 'name'>,
   before: Fingerprint,
   mayBeStamped: boolean,
 ): Task<'same' | 'edited' | 'torn'> {
-  const now = new Digesting(paths, id, new Allowance(before.spent), leftOut);
+  const now = new Digesting(paths, id, new Allowance(before.spent));
   if (!(yield* succeeds(['EACCES'], now.add([{ ...top, name: '' }]))) || now.wasRefused) return 'same';
   const newestNs = BigInt(before.newestNs);
   const hasStamps = inodeOf(top.stats) === before.inode && !(mayBeStamped && top.stats.isFile());

@@ -1,6 +1,5 @@
 // Making ordinary steps of what other code has done. Their backups are taken out of the packs, so that from then on an
 // abort, a rollback, a recovery and a snapshot treat them like any others.
-import type { BigIntStats } from 'node:fs';
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { NO_MODES } from '../../io/abilities.js';
 import { call, naming, succeeds, tolerate } from '../../io/call.js';
@@ -69,16 +68,12 @@ class Recorder {
     yield* this.#remake(taken, path, mode);
     const stats = step.do === 'remove' ? yield* lookAt(path) : undefined;
     if (step.do !== 'remove' || !stats) return step;
-    const fingerprint = yield* this.#fingerprint(path, stats);
+    const fingerprint = yield* fingerprintOf(space, this.#id, { path, stats }, this.#allowance);
     return {
       ...step,
       fingerprint,
       mode: mode === taken.row.mode || stats.isSymbolicLink() ? undefined : taken.row.mode,
     };
-  }
-
-  #fingerprint(path: string, stats: BigIntStats): ReturnType<typeof fingerprintOf> {
-    return fingerprintOf(this.#space, this.#id, { path, stats }, this.#allowance, new Set());
   }
 
   /** Synced before the record that names it, as any backup is. */

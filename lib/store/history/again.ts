@@ -14,6 +14,7 @@ import type { Recovery, StoreSettings } from '../settings.js';
 import { type Errand, runErrand, type TransactionOptions } from '../transact.js';
 import { notInHistory, stepsOver } from './patch.js';
 import { Replay } from './replay.js';
+import { changedSinceRollback } from './restored.js';
 
 function refuseIfAny(conflicts: Iterable<string>, since: string, advice: string): void {
   const paths = [...new Set(conflicts)].sort();
@@ -34,8 +35,12 @@ export function* redo(settings: StoreSettings, options: TransactionOptions): Tas
     function* fill(draft: Draft): Task<Recovery | undefined> {
       if (!commit) return undefined;
       const replay = new Replay(space, draft, false);
-      yield* replay.forward(commit, commit.oldDigests);
-      refuseIfAny(replay.conflicts, 'the rollback', 'a redo would displace that');
+      yield* replay.forward(commit, commit.restored.digests);
+      refuseIfAny(
+        [...replay.conflicts, ...(yield* changedSinceRollback(space, commit))],
+        'the rollback',
+        'a redo would displace that',
+      );
       const { time, ...summary } = summarize(commit);
       return { kind: 'rollback', ...summary };
     }

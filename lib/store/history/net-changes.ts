@@ -130,8 +130,17 @@ export function hasSeveralPlans({ waves }: Committed): boolean {
   return waves[0]?.length === 0 && waves.some((wave, index) => index > 0 && wave.length === 0);
 }
 
+/** The entries that a transaction took away, by the names that they had before it, even if it made them again. */
+export function removedBy(transaction: Committed): string[] {
+  return effectsOf(transaction).flatMap(({ type, path }) => (type === 'removed' ? path : []));
+}
+
+function effectsOf(transaction: Committed): Effect[] {
+  const steps = transaction.waves.flat();
+  return hasSeveralPlans(transaction) ? findingsOf(steps) : steps;
+}
+
 /** What a transaction did, as far as the journal tells. */
 export function changesIn(transaction: Committed): Change[] {
-  const steps = transaction.waves.flat();
-  return [...(transaction.changes ?? changesOf(hasSeveralPlans(transaction) ? findingsOf(steps) : steps))];
+  return [...(transaction.changes ?? changesOf(effectsOf(transaction)))];
 }

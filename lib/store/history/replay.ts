@@ -37,19 +37,16 @@ export class Replay {
   /** The names that were not as a step needed them. */
   readonly conflicts: Set<string> = new Set();
   /** What each step wrote, where going backwards has come upon it. */
-  readonly met: Map<Step, readonly Segment[]>;
+  readonly #met = new Map<Step, { readonly content: readonly Segment[]; readonly mode?: number }>();
   readonly #paths: StorePaths;
   readonly #draft: Draft;
   readonly #isForced: boolean;
-  /** The paths on disk of what has been moved. */
-  readonly #moved = new Set<string>();
 
   /** If it `isForced`, whatever is in a step's way goes. */
-  constructor(paths: StorePaths, draft: Draft, isForced: boolean, met: Replay['met'] = new Map()) {
+  constructor(paths: StorePaths, draft: Draft, isForced: boolean) {
     this.#paths = paths;
     this.#draft = draft;
     this.#isForced = isForced;
-    this.met = met;
   }
 
   *backward(commit: Committed, steps: readonly Step[] = commit.waves.flat()): Task<void> {
@@ -78,7 +75,11 @@ export class Replay {
     switch (step.do) {
       case 'write': {
         const isAsLeft = yield* this.#is(node, step.new);
-        if (isAsLeft && node) this.met.set(step, [...segmentsOf(draft.base, node)]);
+        if (isAsLeft && node)
+          this.#met.set(step, {
+            content: [...segmentsOf(draft.base, node)],
+            mode: yield* modeOfNode(draft.base, node),
+          });
         const old = step.old && (yield* this.#oldContent(step, backup));
         const wasAs = old && step.old && { ...step.old, sha256: digests.get(old) };
         if (!isAsLeft && !this.#isForced) return yield* this.#is(node, wasAs);
@@ -88,7 +89,7 @@ export class Replay {
         const log = node?.kind === 'file' ? segmentsOf(draft.base, node) : [];
         const { from = 0, size = 0, sha256 } = step.new ?? {};
         const isWhole = (yield* digestSegments(sliced(log, from, size))) === sha256;
-        if (isWhole) this.met.set(step, sliced(log, step.size, size));
+        if (isWhole) this.#met.set(step, { content: sliced(log, step.size, size) });
         if (!node || sizeOfNode(node) < step.size) return false;
         if (!(isWhole && sizeOfNode(node) === size) && !this.#isForced) return sizeOfNode(node) === step.size;
         yield* draft.truncate(path, step.size, {});
@@ -124,7 +125,12 @@ export class Replay {
       case 'write': {
         const wasAs = step.old && { size: step.old.size, sha256: step.old.sha256 ?? oldDigest };
         if (!this.#isForced && !(yield* this.#is(node, wasAs))) return yield* this.#is(node, step.new);
-        return yield* this.#put(path, step.new && (yield* this.#newContent(step, kept, [])), step.new?.mode);
+        const content = step.new && (yield* this.#newContent(step, kept, []));
+        // Before format 3, only the file itself tells of a mode that it was given.
+        const told = step.new?.mode ?? step.mode ?? (yield* lookAt(this.#paths.state.displaced(id, step.n)));
+        const mode = typeof told === 'object' ? modeOf(told) : (told ?? this.#met.get(step)?.mode);
+        if (mode === 'usual') yield* this.#put(path, undefined);
+        return yield* this.#put(path, content, mode === 'usual' ? undefined : mode);
       }
       case 'append': {
         if (node?.kind !== 'file' || sizeOfNode(node) !== step.size) return false;
@@ -137,14 +143,8 @@ export class Replay {
       }
       case 'move':
         return yield* this.#move(step.from, path);
-      case 'remove': {
-        const live = node?.origin === undefined || this.#isForced ? undefined : this.#paths.pathOf(node.origin);
-        const stats = live === undefined ? undefined : yield* lookAt(live);
-        const top = stats && { path: live as string, stats, leftOut: this.#moved };
-        if (top && step.fingerprint && (yield* compareWith(this.#paths, id, top, step.fingerprint, true)) !== 'same')
-          return false;
+      case 'remove':
         return yield* this.#put(path, undefined);
-      }
       case 'mkdir':
         if (node?.kind !== 'folder' && !(yield* this.#makeWay(path))) return false;
         yield* draft.mkdir(path, { mode: step.mode });
@@ -205,7 +205,6 @@ export class Replay {
     const node = yield* this.#at(from);
     // Where case is folded, both names may be the one entry's.
     if (!node || ((yield* this.#at(to)) !== node && !(yield* this.#makeWay(to)))) return false;
-    if (node.origin !== undefined) this.#moved.add(this.#paths.pathOf(node.origin));
     yield* this.#draft.rename(from, to, {});
     return true;
   }
@@ -243,7 +242,7 @@ export class Replay {
 
   /** `tail` is what the step's hash covers before the bytes that it wrote. */
   *#newContent(step: StepOf<'write' | 'append'>, kept: readonly Segment[], tail: Segment[]): Task<readonly Segment[]> {
-    const met = this.met.get(step);
+    const met = this.#met.get(step)?.content;
     if (met || step.new?.size === 0) return met ?? [];
     for (const segment of kept) {
       const digest = yield* tolerate(['EXACTFS_CHANGED', 'EACCES', 'EISDIR'], digestSegments([...tail, segment]));

@@ -2,7 +2,7 @@
 import type { Change } from '../../draft/changes.js';
 import { shortTag } from '../../io/hash.js';
 import { folded, parentOf, withParents } from '../../paths/names.js';
-import { namesOf, type Wave } from './steps.js';
+import { type Fingerprint, namesOf, type Wave } from './steps.js';
 
 /** How a store is locked, so that the command can do the same. */
 export interface Locking {
@@ -34,10 +34,17 @@ export interface Committed extends Header {
   readonly changes?: readonly Change[];
 }
 
+/** What a rollback has put back, so that a redo can tell whether that has changed. */
+export interface Restored {
+  /** By step: the hash of a replaced file, where the step has none. */
+  readonly digests: Readonly<Record<number, string>>;
+  /** What the commit had removed. */
+  readonly entries: readonly (readonly [name: string, fingerprint: Fingerprint])[];
+}
+
 /** A commit that has been rolled back, and can be redone. */
 export interface Undone extends Committed {
-  /** By step: the hash of the file that the rollback has put back, where the step has none. */
-  readonly oldDigests: Readonly<Record<number, string>>;
+  readonly restored: Restored;
 }
 
 /** A scope that other code may be changing. The listing has what it held before. */
@@ -89,7 +96,7 @@ export interface State extends Counters {
 
 export type JournalRecord =
   | ({ readonly is: 'head'; readonly changed: readonly (readonly [string, number])[] } & Counters)
-  /** A transaction that was carried over from the journal before. It is unfinished with `at`, and undone with `oldDigests`. */
+  /** A transaction that was carried over from the journal before. It is unfinished with `at`, and undone with `restored`. */
   | ({ readonly is: 'kept' } & Committed & Partial<Unfinished & Undone>)
   | ({ readonly is: 'begin'; readonly locking: Locking; readonly home?: Home } & Header)
   /** Before format 3: more steps for wave 0. */
@@ -107,10 +114,10 @@ export type JournalRecord =
   | { readonly is: 'plan'; readonly waves: readonly Wave[]; readonly removed?: readonly Removal[] }
   /** With no transaction unfinished, this starts the rollback of the newest commit. */
   | { readonly is: 'wave'; readonly at: number; readonly force?: boolean }
-  /** `keep` is how many commits stay in the history. A rollback that ends with `oldDigests` can be redone. */
+  /** `keep` is how many commits stay in the history. A rollback that ends with `restored` can be redone. */
   | ({ readonly is: 'commit' | 'end'; readonly keep?: number; readonly removed?: readonly Removal[] } & Pick<
       Partial<Undone>,
-      'changes' | 'oldDigests'
+      'changes' | 'restored'
     >);
 
 /** Unless the last record has more. */
@@ -189,7 +196,7 @@ export function after(state: State, record: JournalRecord): State | undefined {
     case 'kept': {
       const { is, ...kept } = record;
       if (unfinished || (kept.at ?? 0) >= kept.waves.length) return undefined;
-      if (kept.oldDigests) return { ...state, undone: [...state.undone, kept as Undone] };
+      if (kept.restored) return { ...state, undone: [...state.undone, kept as Undone] };
       return kept.at === undefined
         ? { ...state, history: [...history, kept] }
         : { ...state, unfinished: kept as Unfinished };
@@ -247,11 +254,11 @@ export function after(state: State, record: JournalRecord): State | undefined {
     default: {
       if (!unfinished) return undefined;
       const { id, name, time, waves } = unfinished;
-      const { keep = state.keep, removed = state.removed, changes = unfinished.changes, oldDigests } = record;
+      const { keep = state.keep, removed = state.removed, changes = unfinished.changes, restored } = record;
       const ended = { id, name, time, waves, changes };
       const all = record.is === 'commit' ? [...history, ended] : history;
       let undone = record.is === 'commit' ? undoneAfter(state) : record.keep === 0 ? [] : state.undone;
-      if (oldDigests) undone = [...undone, { ...ended, oldDigests }];
+      if (restored) undone = [...undone, { ...ended, restored }];
       return { ...state, serial, keep, removed, history: newest(all, record.keep), undone, unfinished: undefined };
     }
   }

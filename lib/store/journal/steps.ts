@@ -57,6 +57,8 @@ export type Step = AnyStep &
         readonly do: 'write';
         readonly old?: Version;
         readonly new?: Written;
+        /** Where `new` has no mode: the one that the file was given, which the filesystem may not have kept. */
+        readonly mode?: number | 'usual';
         /** Before format 3: other code makes the change, so the file may hold anything until the commit. */
         readonly external?: true;
       }

@@ -34,7 +34,11 @@ export function isStep(step: Fields): boolean {
   if (!isName(step.path) || !isCount(step.n) || !isShown || !isMissingOr(step.origin, isName)) return false;
   switch (step.do) {
     case 'write':
-      return isMissingOr(step.old, isVersion) && isMissingOr(step.new, isWritten);
+      return (
+        (step.mode === 'usual' || isMissingOr(step.mode, isCount)) &&
+        isMissingOr(step.old, isVersion) &&
+        isMissingOr(step.new, isWritten)
+      );
     case 'append':
       return isCount(step.size) && typeof step.tail === 'string' && isMissingOr(step.new, isWritten);
     case 'move':
@@ -78,12 +82,17 @@ function isProtection({ names, ignore }: Fields): boolean {
   return isScope(names) && isMissingOr(ignore, (list) => isListOf(list, (pattern) => typeof pattern === 'string'));
 }
 
+function isRestored({ digests, entries }: Fields): boolean {
+  const isEntry = (each: unknown[]): boolean => isName(each[0]) && isFingerprint(Object(each[1]));
+  return typeof digests === 'object' && digests !== null && isListOf(entries, isEntry);
+}
+
 export function isRecord(record: Fields): record is Fields & JournalRecord {
   if (!isMissingOr(record.removed, isRemovals) || !isMissingOr(record.locking, isLocking)) return false;
   if (!isMissingOr(record.home, isHome) || !isMissingOr(record.keep, isCount)) return false;
   if (!isMissingOr(record.listing, (name) => matches(name, /^[0-9a-f]{32}\.list$/))) return false;
   if (!isMissingOr(record.changes, (list) => isListOf(list, isChange))) return false;
-  if (!isMissingOr(record.protection, isProtection)) return false;
+  if (!isMissingOr(record.protection, isProtection) || !isMissingOr(record.restored, isRestored)) return false;
   switch (record.is) {
     case 'head':
       return (

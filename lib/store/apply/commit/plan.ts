@@ -174,7 +174,8 @@ export class Planner {
     const wasRead = node.origin === undefined ? stats && entry?.original : node.isAppend ? undefined : node;
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
-    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
+    const given = mode === undefined ? (attributes.mode ?? 'usual') : undefined;
+    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written, mode: given };
     return { step, stats, source, segments, attributes, isSuccessor, ambiguousWith, seenDigest };
   }
 

@@ -6,11 +6,11 @@ import { lookAt } from '../../../paths/spelling.js';
 import type { Times } from '../../../stat/ambiguity.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
 import { attempt, type Task } from '../../../tasks/task.js';
+import { describeRestored } from '../../history/restored.js';
 import { problemOf } from '../../journal/lines.js';
-import { type Committed, newest, type Undone } from '../../journal/state.js';
+import { type Committed, newest, type Restored } from '../../journal/state.js';
 import { namesOf, type Step, type Wave } from '../../journal/steps.js';
 import type { Unrestored } from '../../settings.js';
-import { digestAt } from '../../versions.js';
 import type { Forward } from '../commit/forward.js';
 import { maskRemoved, unmaskRemoved } from '../masking.js';
 import { clear, isTidy, listWaste } from '../sweep.js';
@@ -67,20 +67,17 @@ export class Undo {
         yield* this.#undoWave(waves[at] as Wave, at === top && !this.#options.isRollback ? 'unsure' : 'done');
       }
       const isRollback = space.journal.state.unfinished?.isRollback;
-      yield* finish(space, this.#backward.displaced, undefined, isRollback ? yield* this.#oldDigests() : undefined);
+      yield* finish(
+        space,
+        this.#backward.displaced,
+        undefined,
+        isRollback ? yield* describeRestored(space, this.#transaction) : undefined,
+      );
     } catch (error) {
       // If this fails too, the rollback stays unfinished, and a recovery completes it.
       if (done.length > 0 && !this.#backward.isFinal) yield* attempt(this.#takeBack(done));
       throw error;
     }
-  }
-
-  /** For a redo, which must know the files that a rollback has put back. */
-  *#oldDigests(): Task<Undone['oldDigests']> {
-    const { id, waves } = this.#transaction;
-    const steps = waves.flat().filter((step) => step.do === 'write' && step.old && !step.old.sha256);
-    const found = yield* mapTasks(steps, ({ n }) => digestAt(this.#space.state.backup(id, n)));
-    return Object.fromEntries(steps.map(({ n }, at) => [n, found[at] ?? '']));
   }
 
   /** Also what a killed process wrote must be on disk before it is acted on: the journal, its name, the backups. */
@@ -170,16 +167,16 @@ export class Undo {
   }
 }
 
-/** Ends the unfinished transaction, whose files are as they were, and clears away what is then waste. A rollback gives `oldDigests`. */
+/** Ends the unfinished transaction, whose files are as they were, and clears away what is then waste. A rollback gives `restored`. */
 export function* finish(
   space: Workspace,
   displaced: ReadonlyMap<string, Times>,
   keep?: number,
-  oldDigests?: Undone['oldDigests'],
+  restored?: Restored,
 ): Task<void> {
   const { journal, state } = space;
   const { history, undone, unfinished } = journal.state;
-  const redoable = keep === 0 ? [] : oldDigests ? [...undone, unfinished as Committed] : undone;
+  const redoable = keep === 0 ? [] : restored ? [...undone, unfinished as Committed] : undone;
   yield* space.verifyLocks();
   yield* journal.prepare();
   const wasTidy = isTidy(space);
@@ -187,7 +184,7 @@ export function* finish(
   const removed = space.recordRemovals(displaced);
   yield* space.verifyLocks();
   // Synced, or a power cut could bring the transaction back, to find its backups gone or to undo later changes.
-  if (!(yield* succeeds(NO_SPACE, journal.append({ is: 'end', keep, removed, oldDigests }))))
+  if (!(yield* succeeds(NO_SPACE, journal.append({ is: 'end', keep, removed, restored }))))
     yield* journal.append({ is: 'end', keep });
   if (!wasTidy) yield* maskRemoved(space, journal.state.history);
   yield* clear(space, waste);
