@@ -16,14 +16,19 @@ export interface Output {
   readonly json: object;
   /** Printed otherwise. Control characters in each line are escaped on the way out. */
   readonly lines: readonly string[];
-  readonly exit?: (typeof EXIT)[keyof typeof EXIT];
+  /** Printed after the lines: as it is, except that on a terminal its control characters are escaped too. */
+  readonly patch?: string;
+  /** One of `EXIT`, or the exit code of the program that was run. */
+  readonly exit?: number;
+  /** The signal that has interrupted the command, and of which the process is to die when all is printed. */
+  readonly signal?: NodeJS.Signals;
 }
 
 export interface Command {
   readonly name: string;
   readonly summary: string;
   readonly flags: Readonly<Record<string, Flag>>;
-  /** How the help names further arguments after DIR. Without it, there may be none. */
+  /** How the help names further arguments after DIR. Without it, there may be none. A leading `--` is required. */
   readonly operands?: string;
   /** What the first argument is. A `DIR`, the default, is known to be a folder; a `PATH` may be anything, or nothing. */
   readonly target?: 'DIR' | 'PATH';

@@ -7,12 +7,12 @@ import { readFile } from '../io/files.js';
 import { child, toPath } from '../io/paths.js';
 import { decodeName } from '../io/raw-names.js';
 import { CacheStat } from '../stat/cache-stat.js';
-import { type IndexChanges, type ScanProgress, StatIndex, type StatIndexOptions } from '../stat-index/index.js';
+import { type IndexChanges, StatIndex, type StatIndexOptions } from '../stat-index/index.js';
 import { INDEX_NAME, IndexFile } from '../stat-index/storage/index-file.js';
 import { sleep } from '../tasks/concurrent.js';
 import { runAsync, runSync } from '../tasks/task.js';
 import { type Command, EXIT, type Flag, type Flags, type Output } from './command.js';
-import { withProgress } from './progress.js';
+import { count, describeScan, withProgress } from './progress.js';
 
 const SHARED: Record<string, Flag> = {
   index: { type: 'string', value: 'FILE', help: `the index file (default: DIR/${INDEX_NAME})` },
@@ -28,8 +28,6 @@ const CANNOT_REFRESH = [...NOT_WRITABLE, ...NO_SPACE, 'EXACTFS_LOCK_TIMEOUT'];
 
 /** How often `--watch` prints at most, and looks whether another process has saved the index. */
 const WATCH_PACE = 100;
-
-const count = (number: number): string => number.toLocaleString('en-US');
 
 function patternsIn(file: string): string {
   const bytes = runSync(naming(file, readFile(toPath(file, '--ignore-file'))));
@@ -70,11 +68,6 @@ async function openIndex(folder: string, flags: Flags): Promise<StatIndex> {
   return index;
 }
 
-function describe({ filesSeen, filesToRead, filesRead, bytesRead }: ScanProgress): string {
-  if (filesToRead === 0) return `found ${count(filesSeen)} files`;
-  return `read ${count(filesRead)} of ${count(filesToRead)} files (${count(Math.round(bytesRead / 1e6))} MB)`;
-}
-
 /** A mistyped path must not pass for a clean one. One that is behind an unfollowed link is listed instead. */
 function refuseUnknown({ unknown }: IndexChanges, folder: string): void {
   const missing = unknown?.find((path) => !exists(child(folder, path)));
@@ -85,7 +78,7 @@ const scopeOf = (paths: readonly string[]): readonly string[] => (paths.length >
 
 function scan(index: StatIndex, method: 'record' | 'status', paths: readonly string[]): Promise<IndexChanges> {
   return withProgress((show) =>
-    index[method](scopeOf(paths), { onProgress: (progress) => show(() => describe(progress)) }),
+    index[method](scopeOf(paths), { onProgress: (progress) => show(() => describeScan(progress)) }),
   );
 }
 

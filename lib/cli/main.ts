@@ -7,13 +7,23 @@ import { readFile } from '../io/files.js';
 import { toPath } from '../io/paths.js';
 import { runSync } from '../tasks/task.js';
 import { type Command, EXIT, type Flag, type Output } from './command.js';
+import { historyCommands } from './history-commands.js';
 import { indexCommands } from './index-commands.js';
 import { inspectCommand } from './inspect-command.js';
 import { probeCommand } from './probe-command.js';
+import { runCommand } from './run-command.js';
 import { storeCommands } from './store-commands.js';
 import { unlockCommand } from './unlock-command.js';
 
-const commands: readonly Command[] = [inspectCommand, ...storeCommands, unlockCommand, probeCommand, ...indexCommands];
+const commands: readonly Command[] = [
+  runCommand,
+  inspectCommand,
+  ...storeCommands,
+  ...historyCommands,
+  unlockCommand,
+  probeCommand,
+  ...indexCommands,
+];
 
 const COMMON: Record<string, Flag> = {
   json: { type: 'boolean', help: 'print the result, or the error, as JSON' },
@@ -28,8 +38,10 @@ function table(rows: (readonly [string, string])[]): string[] {
 
 function help(command?: Command): Output {
   const flags = Object.entries({ ...command?.flags, ...COMMON });
+  const rest = command?.operands ? [command.operands, '[options]'] : ['[options]'];
+  if (command?.operands?.startsWith('--')) rest.reverse();
   const lines = [
-    `Usage: exactfs ${command?.name ?? 'COMMAND'} ${command?.target ?? 'DIR'} ${command?.operands ? `${command.operands} ` : ''}[options]`,
+    `Usage: exactfs ${command?.name ?? 'COMMAND'} ${command?.target ?? 'DIR'} ${rest.join(' ')}`,
     '',
     ...(command ? [`  ${command.summary}`] : table(commands.map(({ name, summary }) => [name, summary]))),
     '',
@@ -70,13 +82,15 @@ function inTermsOfFlags(message: string, command: Command | undefined): string {
   return message.replace(mention, (text, marked, leading) => flagFor(marked ?? leading ?? '') ?? text);
 }
 
+/** What follows `--` is not ours to read. */
+const ownArguments = (args: string[]): string[] => args.slice(0, args.includes('--') ? args.indexOf('--') : undefined);
+
 let running: Command | undefined;
 
 async function* run(args: string[]): AsyncIterable<Output> {
   const position = args.findIndex((argument) => !argument.startsWith('-'));
   const [name, topic] = args.filter((argument) => !argument.startsWith('-'));
-  const has = (flag: string): boolean =>
-    args.slice(0, args.includes('--') ? args.indexOf('--') : undefined).includes(flag);
+  const has = (flag: string): boolean => ownArguments(args).includes(flag);
   if (has('--version')) return yield version();
   if (name === 'help') return yield help(topic === undefined ? undefined : findCommand(topic));
   if (has('--help') || has('-h')) return yield help(commands.find((candidate) => candidate.name === name));
@@ -94,6 +108,10 @@ async function* run(args: string[]): AsyncIterable<Output> {
   if (!target || (operands.length > 0 && !command.operands)) {
     throw usageError(`${name} takes one ${takesFolder ? 'folder' : 'path'}`);
   }
+  // Without it, a flag that is meant for the program, such as --dry-run, could be taken for one of ours.
+  if (command.operands?.startsWith('--') && (operands.length === 0 || args.at(-operands.length - 1) !== '--')) {
+    throw usageError(`${name} takes a folder, then --, and then the command to run`, `help ${name}`);
+  }
   if (takesFolder && !runSync(call('stat', target))?.isDirectory()) {
     throw osError('ENOENT', 'no such folder', 'stat', target);
   }
@@ -110,9 +128,12 @@ function exitCodeFor(error: unknown): number {
 }
 
 const args = process.argv.slice(2);
-const asJson = args.includes('--json');
+const asJson = ownArguments(args).includes('--json');
 const print = (lines: readonly string[]): void =>
   void process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(''));
+/** A patch quotes its file names, but a file's content may hold anything. */
+const printPatch = (patch: string): void =>
+  void process.stdout.write(process.stdout.isTTY ? patch.replace(/[^\t\n]+/g, printable) : patch);
 
 process.stdout.on('error', (error) => {
   // The reader (`head`, say) has seen enough.
@@ -121,7 +142,11 @@ process.stdout.on('error', (error) => {
 try {
   for await (const report of run(args)) {
     print(asJson ? [JSON.stringify(report.json)] : report.lines);
+    if (report.patch && !asJson) printPatch(report.patch);
     process.exitCode = report.exit ?? EXIT.ok;
+    // A shell ends its loop or script only if the program that was interrupted has died of the signal.
+    const { signal } = report;
+    if (signal && process.platform !== 'win32') process.once('beforeExit', () => process.kill(process.pid, signal));
     if (process.stdout.destroyed) break;
   }
 } catch (error) {

@@ -48,3 +48,12 @@ export function describeRecovery(label: string, recovery: Recovery, isDone: bool
     ...(saved.length > 0 ? [savedTitle, ...saved.map((path) => `  ${path}`)] : []),
   ];
 }
+
+export function describeInterrupted(recovery: Recovery, isDone: boolean): string[] {
+  const label =
+    recovery.kind === 'rollback'
+      ? `${isDone ? 'Finished' : 'Would finish'} an interrupted rollback of`
+      : `${isDone ? 'Recovered' : 'Would recover'} an interrupted transaction`;
+  // The journal has its whole plan, and not which of the steps were made.
+  return describeRecovery(label, recovery, isDone, '. As far as it had got:');
+}

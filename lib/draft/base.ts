@@ -41,6 +41,8 @@ export interface Base {
   holds(name: string, stats: BaseStats, digest: string): Task<boolean>;
   /** Puts new content by until the commit, outside memory and outside the tree. It will follow `previous`. */
   spool(content: Content, options: PumpOptions, previous?: Segment): Task<Segment>;
-  /** The mode of a new folder. A new file has the same without its execute bits. */
+  /** The mode of a new folder. */
   newFolderMode(): Task<number>;
+  /** The mode of a new file, if it may be other than that of a folder without the execute bits. */
+  newFileMode?(): Task<number>;
 }

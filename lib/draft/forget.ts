@@ -1,6 +1,6 @@
 // Laying a draft afresh over a base that has changed under it. What the body has seen elsewhere is kept, so that the
 // commit still notices another program's edit there.
-import { isCovered, nameIn } from '../paths/names.js';
+import { folded, isCovered, nameIn } from '../paths/names.js';
 import { type DraftEntry, type DraftNode, entriesOf, isInPlace, type Overlay } from './overlay.js';
 
 const isEdited = (entry: DraftEntry): boolean =>
@@ -21,6 +21,14 @@ function forgetIn(folder: DraftNode, name: string, mustGo: Choice, mayHaveGrown:
   }
   for (const { node, name: last } of entriesOf(folder))
     if (node?.kind === 'folder') forgetIn(node, nameIn(name, last), mustGo, mayHaveGrown);
+}
+
+/** Whether the draft no longer knows a node that someone has held on to. A change of it would be lost. */
+export function isForgotten({ entry, home }: DraftNode): boolean {
+  for (let at = entry ?? home; at?.folder; at = at.folder.entry ?? at.folder.home) {
+    if (!at.folder.entries.get(folded(at.name))?.includes(at)) return true;
+  }
+  return false;
 }
 
 /** For a draft whose edits have all been made in the base. */

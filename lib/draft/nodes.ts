@@ -29,5 +29,6 @@ export function* modeOfNode(base: Base, { mode, stats, kind, origin }: DraftNode
   if (mode !== undefined) return mode;
   const known = origin === '' ? (yield* base.lookUp('', true))?.stats : stats;
   if (known) return modeOf(known);
+  if (kind === 'file' && base.newFileMode) return yield* base.newFileMode();
   return kind === 'symlink' ? 0o777 : (yield* base.newFolderMode()) & (kind === 'folder' ? 0o7777 : 0o666);
 }

@@ -206,6 +206,15 @@ export const host = {
     }
   },
   name: (): string => process.getBuiltinModule('node:os').hostname(),
+  /** Who owns what this process makes. Windows has no such ids, and Deno's sandbox may keep them to itself. */
+  user(): { uid: number; gid: number } | undefined {
+    try {
+      return process.geteuid && process.getegid && { uid: process.geteuid(), gid: process.getegid() };
+    } catch (error) {
+      if ((error as Error).name === 'NotCapable') return undefined;
+      throw error;
+    }
+  },
   /** Sends signal 0, which fails if there is no such process. */
   probe: (pid: number): void => void process.kill(pid, 0),
   /** Starts `fs.watch` on one file or folder. `name` is missing where the system does not say which entry changed. */

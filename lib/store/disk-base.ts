@@ -2,7 +2,7 @@
 import type { Base, BaseEntry, BaseStats, PumpOptions } from '../draft/base.js';
 import { changedMeanwhile, digests, type Segment, type TakeBytes } from '../draft/content.js';
 import { ABSENT, call, tolerate } from '../io/call.js';
-import { READ, readChunks, readFile, withFile, writeAll } from '../io/files.js';
+import { READ, readChunks, readFile, removeFile, withFile, writeAll } from '../io/files.js';
 import { createHash } from '../io/hash.js';
 import { isSideFile } from '../lock/side-files.js';
 import { lastPartOf, nameIn, parentOf } from '../paths/names.js';
@@ -51,6 +51,7 @@ export class DiskBase implements Base {
   readonly #id: string;
   readonly #foldings = new Map<string, CaseFolding>();
   #newFolderMode: number | undefined;
+  #newFileMode: number | undefined;
 
   /** `id` is the transaction's. */
   constructor(space: StorePaths, id: string) {
@@ -127,6 +128,18 @@ export class DiskBase implements Base {
     const stats = yield* withCleanUp(call('lstat', temp), () => call('rmdir', temp));
     this.#newFolderMode = (stats?.mode ?? 0o755) & 0o2777;
     return this.#newFolderMode;
+  }
+
+  /** A filesystem without modes gives every file the same one, which may have execute bits. */
+  *newFileMode(): Task<number> {
+    if (this.#newFileMode !== undefined) return this.#newFileMode;
+    const temp = this.#temp();
+    const stats = yield* withCleanUp(
+      withFile(temp, 'wx', (fd) => call('fstat', fd)),
+      () => removeFile(temp),
+    );
+    this.#newFileMode = stats.mode & 0o777;
+    return this.#newFileMode;
   }
 
   #temp(): string {

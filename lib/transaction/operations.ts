@@ -28,6 +28,23 @@ function foldersOf(key: string): string[] {
 
 const EVERYTHING = [''];
 
+function notSync(): ExactFsError {
+  const message =
+    '`tr.changes()` and Sync calls cannot wait for an async call on the same files. Is an `await` missing?';
+  return new ExactFsError('EXACTFS_NOT_SYNC', message);
+}
+
+function* inTurn<T>(queue: KeyedQueue, keys: readonly string[], task: Task<T>): Task<T> {
+  if (inSyncTask() && queue.before(keys).length > 0) throw notSync();
+  const turn = queue.join(keys);
+  try {
+    yield* turn.wait();
+    return yield* task;
+  } finally {
+    turn.leave();
+  }
+}
+
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
 class WatchedPromise<T> extends Promise<T> {
   static override readonly [Symbol.species] = Promise;
@@ -67,6 +84,9 @@ export class Operations {
   readonly isSync: boolean;
   readonly #callersSignal: AbortSignal | undefined;
   readonly #order = new KeyedQueue(foldersOf);
+  /** Keeps the operations that take no turn in `#order` apart from a task that runs alone. */
+  readonly #unordered = new KeyedQueue(foldersOf);
+  #unorderedCount = 0;
   readonly #running = new Map<Promise<unknown>, { isNested: boolean }>();
   readonly #failures: { error: unknown; watch: { isHandled: boolean } }[] = [];
   readonly #beforeCommit = new Set<() => Task<void>>();
@@ -136,12 +156,7 @@ export class Operations {
 
   checkIdle(keys: readonly string[]): void {
     this.checkOpen();
-    if (this.#order.before(keys).length > 0) {
-      throw new ExactFsError(
-        'EXACTFS_NOT_SYNC',
-        '`tr.changes()` and Sync calls cannot wait for an async call on the same files. Is an `await` missing?',
-      );
-    }
+    if (this.#order.before(keys).length > 0) throw notSync();
   }
 
   runSync<T>(keys: readonly string[], task: Task<T>): T {
@@ -151,14 +166,13 @@ export class Operations {
 
   /** For a part of an operation: runs `task` after all that were started before it, and before all that are started later. */
   *alone<T>(task: Task<T>): Task<T> {
-    if (inSyncTask()) this.checkIdle(EVERYTHING);
-    const turn = this.#order.join(EVERYTHING);
-    try {
-      yield* turn.wait();
-      return yield* task;
-    } finally {
-      turn.leave();
-    }
+    if (inSyncTask()) this.checkOpen();
+    return yield* inTurn(this.#order, EVERYTHING, inTurn(this.#unordered, EVERYTHING, task));
+  }
+
+  /** For an operation that waits for no other, but must not meet a task that runs alone. It must not wait for the caller's code. */
+  unordered<T>(task: Task<T>): Task<T> {
+    return inTurn(this.#unordered, [`${this.#unorderedCount++}`], task);
   }
 
   /** Throws what must stop the commit. */

@@ -11,8 +11,8 @@ import { isBytes } from '../tasks/runtime.js';
 import { runSync, type Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
 import { patchOf } from './diff/patch.js';
-import { draftFs } from './fs/draft-fs.js';
 import { ExternalCalls, type ExternalOptions, type Programs } from './external.js';
+import { draftFs } from './fs/draft-fs.js';
 import { type Displaced, type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
 

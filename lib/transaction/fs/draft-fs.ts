@@ -92,7 +92,8 @@ function addRefusals(to: Record<string, unknown>, model: object, isPromised: boo
 /** Starts an async call. The caller's code that it runs, a filter or a source of data, may use `tr` without waiting for it. */
 function start(state: FsState, operations: Operations, name: string, args: unknown[]): Promise<unknown> {
   const keys = keysFor(state, name, args);
-  const begin = (): Promise<unknown> => operations.start(keys, run(state, name, args));
+  const task = run(state, name, args);
+  const begin = (): Promise<unknown> => operations.start(keys, keys.length > 0 ? task : operations.unordered(task));
   const hasSource = /File$/.test(name) && typeof args[1] === 'object' && !ArrayBuffer.isView(args[1]);
   return operations.isOpen && (name === 'cp' || hasSource) ? operations.inside(begin, keys) : begin();
 }
@@ -108,7 +109,8 @@ function formsOf(
   const begin = (args: unknown[]) => (isNeedless() ? Promise.resolve() : start(state, operations, name, args));
   const complete = (args: unknown[]): unknown[] => (name === 'read' ? withBuffer(args) : args);
   const transfer = TRANSFERS[name];
-  const sync: AnyCall = (...args) => (isNeedless() ? undefined : operations.runSync([], run(state, name, args)));
+  const sync: AnyCall = (...args) =>
+    isNeedless() ? undefined : operations.runSync([], operations.unordered(run(state, name, args)));
   const promise: AnyCall = (...given) => {
     const args = complete(given);
     return transfer ? begin(args).then((count) => ({ [transfer[0]]: count, [transfer[1]]: args[1] })) : begin(args);

@@ -1,10 +1,11 @@
 // File descriptors. A write goes straight to the draft, so one that is left open loses nothing, and none holds a real one.
+import { isForgotten } from '../../draft/forget.js';
 import { modeOfNode, sizeOfNode } from '../../draft/nodes.js';
-import type { DraftNode, Overlay } from '../../draft/overlay.js';
+import type { DraftNode } from '../../draft/overlay.js';
 import { call } from '../../io/call.js';
 import { READ, readInto, readToEnd, withFile } from '../../io/files.js';
 import { type OpenFlags, parseFlag } from '../../io/fs-options.js';
-import { flags } from '../../io/system.js';
+import { flags, host } from '../../io/system.js';
 import { pathOf } from '../../paths/names.js';
 import type { Task } from '../../tasks/task.js';
 import { modeArgument, pathText, wrongType } from './arguments.js';
@@ -46,7 +47,7 @@ export function* prepareChange(
   if (item?.kind === 'folder') throw failure('EISDIR');
   if (item?.kind === 'other') throw failure('ENOTSUP');
   // The commit could replace a read-only file all the same.
-  if (item?.node && process.geteuid?.() !== 0 && !((yield* modeOfNode(mount.draft.base, item.node)) & 0o222))
+  if (item?.node && host.user()?.uid !== 0 && !((yield* modeOfNode(mount.draft.base, item.node)) & 0o222))
     throw failure('EACCES');
   return { name, item, options: { mode: item ? undefined : mode, isExclusive, needsFolder: true } };
 }
@@ -57,7 +58,6 @@ export class OpenFile {
   readonly path: string;
   readonly #mount: Mount;
   #item: Item;
-  #overlay: Overlay;
   #position = 0;
 
   constructor(mount: Mount, item: Item, how: OpenFlags) {
@@ -65,19 +65,18 @@ export class OpenFile {
     this.path = item.path;
     this.#mount = mount;
     this.#item = item;
-    this.#overlay = mount.draft.overlay;
   }
 
-  /** It stays the same file through renames and removal. If the draft has been laid afresh, it is found by its name. */
+  /** It stays the same file through renames and removal. After other programs have run, it is found by its name. */
   *item(): Task<Item> {
-    const { draft, root } = this.#mount;
     const { node, path } = this.#item;
     if (!node) return yield* this.#mount.get(path, false);
-    if (this.#overlay === draft.overlay) return this.#item;
+    if (!isForgotten(node)) return this.#item;
     const name = currentName(node);
-    const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(root, name), false)).item;
-    if (item?.kind !== node.kind) throw failure('ESTALE');
-    [this.#item, this.#overlay] = [item, draft.overlay];
+    const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(this.#mount.root, name), false)).item;
+    if (item?.kind !== node.kind || !item.node) throw failure('ESTALE');
+    item.node.checkAmbig ||= node.checkAmbig;
+    this.#item = item;
     return item;
   }
 
@@ -126,8 +125,7 @@ export class OpenFile {
   /** Only now is the file compared with what it was, since that reads all of it. */
   *close(): Task<void> {
     const { node } = this.#item;
-    if (node && this.how.writes && this.#overlay === this.#mount.draft.overlay)
-      yield* this.#mount.draft.files.compare(node);
+    if (node && this.how.writes && !isForgotten(node)) yield* this.#mount.draft.files.compare(node);
   }
 
   *#readPart(start: number, length: number): Task<Buffer> {

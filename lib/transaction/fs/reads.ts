@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { modeOfNode } from '../../draft/nodes.js';
 import { call } from '../../io/call.js';
 import { child } from '../../io/paths.js';
-import { flags } from '../../io/system.js';
+import { flags, host } from '../../io/system.js';
 import { wantsFolder } from '../../paths/inside.js';
 import { pathOf } from '../../paths/names.js';
 import { mapTasks } from '../../tasks/concurrent.js';
@@ -86,7 +86,7 @@ export const READS = {
       return yield* call('access', pathOf(mount.root, node.origin), wanted);
     // What the transaction has made, or has given a mode, is this user's own.
     const mode = yield* modeOfNode(mount.draft.base, node);
-    const granted = process.geteuid?.() === 0 ? 6 | Number(kind === 'folder' || (mode & 0o111) !== 0) : mode >> 6;
+    const granted = host.user()?.uid === 0 ? 6 | Number(kind === 'folder' || (mode & 0o111) !== 0) : mode >> 6;
     if (wanted & ~granted) throw failure('EACCES');
   },
 

@@ -4,7 +4,7 @@ import type { Base } from '../../draft/base.js';
 import { modeOfNode, sizeOfNode } from '../../draft/nodes.js';
 import type { DraftNode } from '../../draft/overlay.js';
 import { encodeName } from '../../io/raw-names.js';
-import { clock, nodeFs } from '../../io/system.js';
+import { clock, host, nodeFs } from '../../io/system.js';
 import type { Task } from '../../tasks/task.js';
 import type { FsOptions } from './arguments.js';
 import type { Item } from './mount.js';
@@ -61,8 +61,8 @@ function newInode(): bigint {
 }
 
 /** Made when it is asked for, so that a thousand writes in a row do not put a file's time a second ahead. */
-function stampOf(node: DraftNode): Partial<Fields> {
-  const { change, stats, kind } = node;
+function stampOf(node: DraftNode, stats: DraftNode['stats'] = node.stats): Partial<Fields> {
+  const { change, kind } = node;
   const last = stamps.get(node);
   if (last && last.change === change) return last.fields;
   if (stats && !change) return {};
@@ -82,26 +82,28 @@ export function showTimes(node: DraftNode, atimeMs: number, mtimeMs: number): vo
 }
 
 function* fieldsOf(base: Base, node: DraftNode): Task<Fields> {
-  if (node.origin === '') node.stats = (yield* base.lookUp('', true))?.stats;
-  const { kind, target, stats } = node;
+  const { kind, target, origin } = node;
+  // A file's stat is as fresh as the look that found it, but a folder keeps its first.
+  const stats = (kind === 'folder' && origin !== undefined && (yield* base.lookUp(origin, true))?.stats) || node.stats;
   const own = kind === 'file' ? sizeOfNode(node) : target === undefined ? stats?.size : encodeName(target).length;
   const size = BigInt(own ?? 0);
   const type = (kind === 'other' && Number(stats?.mode) & TYPE_BITS) || TYPES[kind];
   // A new file is on the device of its folder.
   let near: DraftNode | undefined = node;
   while (near && !near.stats && near.origin !== '') near = near.entry?.folder;
-  const nearStats = near && (near.stats ?? (yield* base.lookUp('', true))?.stats);
+  const around: Partial<Fields> | undefined = near && (near.stats ?? (yield* base.lookUp('', true))?.stats);
+  const user = stats && 'uid' in stats ? undefined : host.user();
   return {
-    dev: (nearStats as Partial<Fields> | undefined)?.dev ?? 0n,
+    dev: around?.dev ?? 0n,
     nlink: 1n,
-    uid: BigInt(process.geteuid?.() ?? 0),
-    gid: BigInt(process.getegid?.() ?? 0),
+    uid: BigInt(user?.uid ?? around?.uid ?? 0),
+    gid: BigInt(user?.gid ?? around?.gid ?? 0),
     rdev: 0n,
     blksize: 4096n,
     atimeNs: stats?.mtimeNs,
     birthtimeNs: stats?.ctimeNs,
     ...stats,
-    ...stampOf(node),
+    ...stampOf(node, stats),
     ...((node.change || !(stats && 'blocks' in stats)) && { blocks: ((size + 4095n) / 4096n) * 8n }),
     size,
     mode: BigInt(type | (yield* modeOfNode(base, node))),

@@ -306,3 +306,24 @@ test('the source of a write and the filter of a copy may look at the files that 
   });
   expect(onDisk('b')).toBe('oneone');
 });
+
+test('a descriptor keeps working after other programs have run, and no call meets the files half way', async () => {
+  const { store, at, onDisk } = start({ 'd/a': 'one', gone: 'gone' });
+  await store.transaction(async (tr) => {
+    const [log, gone] = [tr.fs.openSync(at('d/log'), 'a'), tr.fs.openSync(at('gone'))];
+    tr.fs.writeSync(log, 'before ');
+    tr.fs.renameSync(at('d'), at('e'));
+    tr.fs.unlinkSync(at('gone'));
+    const running = tr.external('.', async () => {
+      fs.appendFileSync(at('e/log'), 'program ');
+      fs.writeFileSync(at('gone'), 'another');
+      await tr.fs.promises.writeFile(at('inner'), await tr.fs.promises.readFile(at('e/a')));
+    });
+    expect(() => tr.fs.writeSync(log, 'lost')).toThrow(failing('EXACTFS_NOT_SYNC'));
+    expect(await tr.fs.promises.readFile(at('e/a'), 'utf8')).toBe('one');
+    await running;
+    tr.fs.writeSync(log, 'after');
+    expect(() => tr.fs.readFileSync(gone)).toThrow(failing('ESTALE'));
+  });
+  expect([onDisk('e/log'), onDisk('inner')]).toEqual(['before program after', 'one']);
+});
