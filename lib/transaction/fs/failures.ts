@@ -4,6 +4,8 @@ import type { Task } from '../../tasks/task.js';
 
 /** Errors that already say which call failed. */
 const labelled = new WeakSet<object>();
+/** Each errno, with its code and its description. */
+let systemErrors: [number, [string, string]][] | undefined;
 
 /** A refusal by its code alone. `labelling` adds the rest. */
 export function failure(code: string, syscall?: string): Error {
@@ -16,7 +18,8 @@ export function isOsFailure(error: unknown): error is NodeJS.ErrnoException {
 }
 
 export function fsError(code: string, syscall: string, [path, dest]: readonly string[], why?: string): Error {
-  const known = [...process.getBuiltinModule('node:util').getSystemErrorMap()].find(([, [name]]) => name === code);
+  systemErrors ??= [...process.getBuiltinModule('node:util').getSystemErrorMap()];
+  const known = systemErrors.find(([, [name]]) => name === code);
   const where = `${path === undefined ? '' : ` ${quote(path)}`}${dest === undefined ? '' : ` -> ${quote(dest)}`}`;
   const error = new Error(`${code}: ${why ?? known?.[1][1] ?? 'failed'}, ${syscall}${where}`);
   labelled.add(error);
