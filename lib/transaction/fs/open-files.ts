@@ -1,5 +1,4 @@
 // File descriptors. A write goes straight to the draft, so one that is left open loses nothing, and none holds a real one.
-import { isForgotten } from '../../draft/forget.js';
 import { modeOfNode, sizeOfNode } from '../../draft/nodes.js';
 import type { DraftNode } from '../../draft/overlay.js';
 import { call } from '../../io/call.js';
@@ -58,6 +57,7 @@ export class OpenFile {
   readonly path: string;
   readonly #mount: Mount;
   #item: Item;
+  #layings: number;
   #position = 0;
 
   constructor(mount: Mount, item: Item, how: OpenFlags) {
@@ -65,18 +65,20 @@ export class OpenFile {
     this.path = item.path;
     this.#mount = mount;
     this.#item = item;
+    this.#layings = mount.draft.overlay.layings;
   }
 
   /** It stays the same file through renames and removal. After other programs have run, it is found by its name. */
   *item(): Task<Item> {
+    const { draft, root } = this.#mount;
     const { node, path } = this.#item;
     if (!node) return yield* this.#mount.get(path, false);
-    if (!isForgotten(node)) return this.#item;
+    if (this.#layings === draft.overlay.layings) return this.#item;
     const name = currentName(node);
-    const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(this.#mount.root, name), false)).item;
+    const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(root, name), false)).item;
     if (item?.kind !== node.kind || !item.node) throw failure('ESTALE');
     item.node.checkAmbig ||= node.checkAmbig;
-    this.#item = item;
+    [this.#item, this.#layings] = [item, draft.overlay.layings];
     return item;
   }
 
@@ -125,7 +127,8 @@ export class OpenFile {
   /** Only now is the file compared with what it was, since that reads all of it. */
   *close(): Task<void> {
     const { node } = this.#item;
-    if (node && this.how.writes && !isForgotten(node)) yield* this.#mount.draft.files.compare(node);
+    if (node && this.how.writes && this.#layings === this.#mount.draft.overlay.layings)
+      yield* this.#mount.draft.files.compare(node);
   }
 
   *#readPart(start: number, length: number): Task<Buffer> {
