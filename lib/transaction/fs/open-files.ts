@@ -4,7 +4,7 @@ import type { DraftNode } from '../../draft/overlay.js';
 import { call } from '../../io/call.js';
 import { READ, readInto, readToEnd, withFile } from '../../io/files.js';
 import { type OpenFlags, parseFlag } from '../../io/fs-options.js';
-import { flags } from '../../io/system.js';
+import { flags, host } from '../../io/system.js';
 import { pathOf } from '../../paths/names.js';
 import type { Task } from '../../tasks/task.js';
 import { modeArgument, pathText, wrongType } from './arguments.js';
@@ -46,7 +46,7 @@ export function* prepareChange(
   if (item?.kind === 'folder') throw failure('EISDIR');
   if (item?.kind === 'other') throw failure('ENOTSUP');
   // The commit could replace a read-only file all the same.
-  if (item?.node && process.geteuid?.() !== 0 && !((yield* modeOfNode(mount.draft.base, item.node)) & 0o222))
+  if (item?.node && host.user()?.uid !== 0 && !((yield* modeOfNode(mount.draft.base, item.node)) & 0o222))
     throw failure('EACCES');
   return { name, item, options: { mode: item ? undefined : mode, isExclusive, needsFolder: true } };
 }
@@ -68,7 +68,7 @@ export class OpenFile {
     this.#layings = mount.draft.overlay.layings;
   }
 
-  /** It stays the same file through renames and removal. If the draft has been laid afresh, it is found by its name. */
+  /** It stays the same file through renames and removal. After other programs have run, it is found by its name. */
   *item(): Task<Item> {
     const { draft, root } = this.#mount;
     const { node, path } = this.#item;
@@ -76,7 +76,8 @@ export class OpenFile {
     if (this.#layings === draft.overlay.layings) return this.#item;
     const name = currentName(node);
     const item = name === undefined ? undefined : (yield* this.#mount.find(pathOf(root, name), false)).item;
-    if (item?.kind !== node.kind) throw failure('ESTALE');
+    if (item?.kind !== node.kind || !item.node) throw failure('ESTALE');
+    item.node.checkAmbig ||= node.checkAmbig;
     [this.#item, this.#layings] = [item, draft.overlay.layings];
     return item;
   }
