@@ -92,14 +92,12 @@ export class ContentStore {
       ...Object.fromEntries(unused.map((name) => [name, null])),
     };
     this.#packs.made.clear();
-    if (unused.length > 0) this.#packs.forget();
     return yield* this.#stage(listing.next(updates, packs, isWhole));
   }
 
   /** Like `write`, for the listing as it is, after its files have been deleted. */
   *writeAnew(): Task<Link> {
     yield* this.#findLost();
-    this.#packs.forget();
     return yield* this.#stage(this.listing.next(new Map(), {}, true));
   }
 

@@ -47,11 +47,11 @@ export class CoverageRules {
 
   /** Whether to leave out `name`, or `undefined` to go by the patterns. */
   overrule(name: string): boolean | undefined {
-    if (this.#needed.has(name) || (name === '' && this.#before)) return false;
+    if (name === '' ? this.#before : this.#needed.size > 0 && this.#needed.has(name)) return false;
     const row = this.#before?.get(name);
     if (row) return row.kind === 'ignored';
     if (this.#inRepositories.size > 0 && isCovered(name, this.#inRepositories)) return false;
-    return this.#passages.has(parentOf(name)) || undefined;
+    return (this.#passages.size > 0 && this.#passages.has(parentOf(name))) || undefined;
   }
 }
 

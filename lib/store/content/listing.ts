@@ -25,7 +25,7 @@ export interface Row {
   /** With `ino`, it tells an entry that has moved from a new one. Where no birth time is kept, it is the mtime. */
   readonly bornMs: number;
   /** The stat does not vouch for the content or, for a folder, for its list of names. */
-  readonly isRacy: boolean;
+  isRacy: boolean;
   /** A file's SHA-256, or a symlink's target. */
   readonly content: string;
   /** The pack that holds a file's bytes, and where in it they begin. */
@@ -40,11 +40,6 @@ export type Updates = Map<string, Row | undefined>;
 
 /** The size and mtime that a pack was written with. */
 export type PackStamp = readonly [size: number, mtimeMs: number];
-
-const FIELDS = [
-  ...['kind', 'mode', 'uid', 'gid', 'size', 'ctimeMs', 'mtimeMs', 'ino', 'bornMs', 'isRacy'],
-  ...['content', 'pack', 'offset'],
-] as readonly (keyof Row)[];
 
 type StoredRow = readonly [name: string, ...values: unknown[]];
 
@@ -63,8 +58,11 @@ function rowFrom(stored: StoredRow): Row {
   return { kind, mode, uid, gid, size, ctimeMs, mtimeMs, ino, bornMs, isRacy, content, pack, offset, foundBy } as Row;
 }
 
-const storedFrom = (name: string, row: Row | undefined): StoredRow =>
-  row ? [name, ...FIELDS.map((field) => row[field])] : [name];
+function storedFrom(name: string, row: Row | undefined): StoredRow {
+  if (!row) return [name];
+  const { kind, mode, uid, gid, size, ctimeMs, mtimeMs, ino, bornMs, isRacy, content, pack, offset } = row;
+  return [name, kind, mode, uid, gid, size, ctimeMs, mtimeMs, ino, bornMs, isRacy, content, pack, offset];
+}
 
 const nameFor = (bytes: Buffer): string => `${sha256(bytes).slice(0, 32)}.list`;
 
@@ -83,6 +81,8 @@ export class Listing {
   readonly chain: string[] = [];
   readonly packs: Map<string, PackStamp> = new Map();
   readonly #folders = new Map<string, Map<string, Row>>();
+  /** By hash. It is filled when it is first needed. */
+  #byContent: Map<string, Row> | undefined;
 
   /** Gives nothing if a file of the chain is missing or has been altered. */
   static *read(state: StateFolder, newest: string): Task<Listing | undefined> {
@@ -114,6 +114,16 @@ export class Listing {
     return this.#folders.get(parentOf(name))?.get(lastPartOf(name));
   }
 
+  /** A row that has had this content. Its bytes are still there for as long as its pack is. */
+  withContent(content: string): Row | undefined {
+    if (!this.#byContent) {
+      const all = new Map<string, Row>();
+      this.visitAll((row) => row.pack !== '' && all.set(row.content, row));
+      this.#byContent = all;
+    }
+    return this.#byContent.get(content);
+  }
+
   rowsIn(folder: string): ReadonlyMap<string, Row> {
     return this.#folders.get(folder) ?? NO_ROWS;
   }
@@ -140,8 +150,8 @@ export class Listing {
 
   /** Once the journal names it. */
   add({ name, updates, file }: Link): void {
+    if (file.previous === undefined) [this.chain.length, this.#byContent] = [0, undefined];
     for (const [each, row] of updates) this.#set(each, row);
-    if (file.previous === undefined) this.chain.length = 0;
     this.chain.push(name);
     this.#setPacks(file.packs);
   }
@@ -155,7 +165,8 @@ export class Listing {
 
   #set(name: string, row: Row | undefined): void {
     const folder = parentOf(name);
-    if (row?.kind !== 'folder') this.#empty(name);
+    if (row?.pack) this.#byContent?.set(row.content, row);
+    if (row?.kind !== 'folder' && this.#folders.has(name)) this.#empty(name);
     if (!row) this.#folders.get(folder)?.delete(lastPartOf(name));
     else if (!this.#folders.get(folder)?.set(lastPartOf(name), row))
       this.#folders.set(folder, new Map([[lastPartOf(name), row]]));

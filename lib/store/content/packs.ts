@@ -31,7 +31,7 @@ export function readersOf(mode: number, uid: number, gid: number): string {
   return mode & 0o040 ? `${uid}-${gid}` : `${uid}`;
 }
 
-export const readersOfPack = (pack: string): string => pack.split('.')[1] as string;
+export const readersOfPack = (pack: string): string => pack.slice(pack.indexOf('.') + 1, pack.lastIndexOf('.'));
 
 function attributesFor(readers: string): Attributes {
   if (readers === 'all') return { mode: 0o644 };
@@ -102,8 +102,8 @@ export class PackWriter {
   readonly #listing: Listing;
   readonly #isIntact: (pack: string) => boolean;
   readonly #open = new Map<string, OpenPack>();
-  /** By hash. It is filled when it is first needed. */
-  #known: Map<string, Packed> | undefined;
+  /** By hash: what it has been given since `finish`. */
+  readonly #added = new Map<string, Packed>();
 
   constructor(space: Workspace, listing: Listing, isIntact: (pack: string) => boolean) {
     this.keepsXattrs = space.settings.xattrs === true;
@@ -114,24 +114,15 @@ export class PackWriter {
 
   /** Where this content is kept already, if it is, for the same readers. */
   find(content: string, readers: string): Packed | undefined {
-    if (!this.#known) {
-      const known = new Map<string, Packed>();
-      this.#listing.visitAll((row) => row.pack !== '' && this.#isIntact(row.pack) && known.set(row.content, row));
-      this.#known = known;
-    }
-    const found = this.#known.get(content);
+    const listed = this.#listing.withContent(content);
+    const found = this.#added.get(content) ?? (listed && this.#isIntact(listed.pack) ? listed : undefined);
     return found && readersOfPack(found.pack) === readers && !this.keepsXattrs ? found : undefined;
-  }
-
-  /** For when packs go. */
-  forget(): void {
-    this.#known = undefined;
   }
 
   *add(bytes: Uint8Array, content: string, readers: string): Task<Packed> {
     const pack = this.#open.get(readers) ?? { name: `${randomId().slice(-12)}.${readers}.pack`, parts: [], size: 0 };
     const packed = { content, size: bytes.length, pack: pack.name, offset: pack.size };
-    this.#known?.set(content, packed);
+    this.#added.set(content, packed);
     this.#open.set(readers, pack);
     pack.parts.push(bytes);
     pack.size += bytes.length;
@@ -147,11 +138,12 @@ export class PackWriter {
     const content = yield* copyWhole(space, path, child(space.state.content, pack), size, finish);
     const packed = { content, size: yield* this.#stamp(pack), pack, offset: 0 };
     const same = this.find(content, readers);
-    if (!same) this.#known?.set(content, packed);
+    if (!same) this.#added.set(content, packed);
     return same ?? packed;
   }
 
   *finish(): Task<void> {
+    this.#added.clear();
     for (const readers of [...this.#open.keys()]) yield* this.#write(readers);
   }
 

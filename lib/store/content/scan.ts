@@ -9,7 +9,7 @@ import { clock, flags } from '../../io/system.js';
 import { expectStats } from '../../io/threads/bulk-stat.js';
 import { lastPartOf, nameIn, outermost, parentOf, withParents } from '../../paths/names.js';
 import { NOTHING_THERE } from '../../paths/spelling.js';
-import { kindOf, type SeenFile, seenStat } from '../../scan/content.js';
+import { kindOf, type SeenFile, type SeenStat, seenStat } from '../../scan/content.js';
 import type { Folder } from '../../scan/folders.js';
 import { ScannedTree, type ScanProgress } from '../../scan/tree.js';
 import { Walk } from '../../scan/walk.js';
@@ -108,11 +108,15 @@ class ScopeScan {
     }
   }
 
+  #suspect(path: string, { kind, size, ctimeMs, mtimeMs, ino, dev, origin, seenAt }: SeenStat): void {
+    this.#suspects.set(path, { path, kind, size, ctimeMs, mtimeMs, ino, dev, origin, seenAt });
+  }
+
   /** For a folder that the scope is in, of which only its own kind and mode are protected. Gives whether it is one. */
   *#lookAbove(name: string): Task<boolean> {
     const stats = yield* naming(name, tolerate(NOTHING_THERE, call('lstat', this.#paths.pathOf(name))));
     const [known, kind] = [this.#listing.get(name), stats && kindOf(stats)];
-    if (stats && kind) this.#suspects.set(name, { ...seenStat(stats, kind, 0, clock.monotonic()), path: name });
+    if (stats && kind) this.#suspect(name, seenStat(stats, kind, 0, clock.monotonic()));
     if (!stats?.isDirectory()) return false;
     if (known?.kind === 'folder' && sameFingerprint(known, stats)) known.foundBy = this;
     else this.updates.set(name, rowOf('folder', stats, true));
@@ -121,7 +125,7 @@ class ScopeScan {
 
   *#walk(scope: ReadonlySet<string>, isSettled: (stat: Folder['stat']) => boolean): Task<Walk> {
     const [listing, { isIntact, isAfter }] = [this.#listing, this.#plan];
-    const isClean = (row: Row | undefined, stat: Omit<SeenFile, 'path'>): boolean =>
+    const isClean = (row: Row | undefined, stat: SeenStat): boolean =>
       row !== undefined &&
       !row.isRacy &&
       row.kind === (stat.kind === 'symlink' ? 'symlink' : 'file') &&
@@ -136,10 +140,10 @@ class ScopeScan {
         return !row ? 'added' : mayTell && isClean(row, stat) ? 'clean' : 'unknown';
       },
       file: (folder, last, stat, verdict) => {
-        const row = listing.rowsIn(folder).get(last);
+        const row = verdict === 'added' ? undefined : listing.rowsIn(folder).get(last);
         this.#progress.filesSeen++;
         if (row && (verdict === 'clean' || isClean(row, stat))) row.foundBy = this;
-        else this.#suspects.set(nameIn(folder, last), { ...stat, path: nameIn(folder, last) });
+        else this.#suspect(nameIn(folder, last), stat);
       },
       leftOut: (folder, last) => {
         const row = listing.rowsIn(folder).get(last);
@@ -197,7 +201,7 @@ class ScopeScan {
       const stats = (yield* this.#openUp(name)) ? undefined : yield* call('lstat', path);
       row = stats ? rowOf('file', stats, true) : yield* reading();
     }
-    if (row && row.content !== '' && !isRacy && sameFingerprint(row, file)) row = { ...row, isRacy: false };
+    if (row) row.isRacy = isRacy || row.content === '' || !sameFingerprint(row, file);
     this.updates.set(name, row);
     this.#progress.filesRead++;
     this.#progress.bytesRead += file.size;
@@ -221,11 +225,11 @@ class ScopeScan {
   *#keep(name: string, stats: Stats, bytes: Buffer | undefined): Task<Partial<Packed>> {
     const [path, { packs }, { size }] = [this.#paths.pathOf(name), this.#plan, stats];
     // A large file that may have been touched and no more is hashed before it is copied.
-    const mustHash = !packs || this.#listing.get(name)?.size === size;
+    const known = this.#listing.get(name);
+    const mustHash = !packs || known?.size === size;
     const content = bytes ? sha256(bytes) : mustHash ? yield* digestAt(path, size) : undefined;
     if (!packs || bytes?.length === 0) return { content, size: bytes?.length };
     const readers = readersOf(yield* this.#modes.aside(path, stats.mode), stats.uid, stats.gid);
-    const known = this.#listing.get(name);
     const isKept = known && known.content === content && this.#plan.isIntact?.(known.pack);
     if (isKept && readersOfPack(known.pack) === readers && !packs.keepsXattrs) return known;
     const same = content === undefined ? undefined : packs.find(content, readers);
