@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { LeaseState } from 'exactfs';
 import { ListingCache, S3Fs } from 'exactfs/s3';
-import { cephIsInstalled, INSTALL_HINT, localClient, startLocalBucket } from '../../scripts/s3-server.js';
+import { defaultServer, localClient, obstacleTo, startLocalBucket } from '../../scripts/s3-server.js';
 import { compare, figure } from '../compare.js';
 
 const FILES = 20;
@@ -127,11 +127,13 @@ async function* safeWriters({ endpoint, bucket }, count) {
 }
 
 export default async function* ({ folder }) {
-  if (!cephIsInstalled()) {
-    console.error(`The s3 suite is skipped. ${INSTALL_HINT}`);
+  const obstacle = obstacleTo(defaultServer());
+  if (obstacle) {
+    console.error(`The s3 suite is skipped. ${obstacle}`);
     return;
   }
-  const { stop, endpoint, ...place } = await startLocalBucket();
+  const { stop, endpoint, client, bucket } = await startLocalBucket();
+  const place = { client, bucket };
   try {
     yield* gitLog({ ...place, prefix: 'project.git' }, await folder());
     yield* stats({ ...place, prefix: 'files' });

@@ -25,9 +25,9 @@ test('the metrics example prints a scrape', async (context) => {
   expect(stdout).toContain('s3_listing_cache_hits_total 99');
 });
 
-test('without Ceph, the example says what to install and the benchmark yields nothing', async (context) => {
+test('without a server, the example says what to install and the benchmark yields nothing', async (context) => {
   needs(context, 'linux');
-  const env = { PATH: scratch() };
+  const env = { PATH: scratch(), XDG_CACHE_HOME: scratch() };
   expect(await run('s3-git', { env })).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('radosgw'),

@@ -24,6 +24,7 @@ test('this is the floor of peerDependencies', () => {
 sweptFaults.splice(0, Infinity, 'cut in the body', '200 with an error', '200 with half the body');
 
 onRealServer(
+  'ceph',
   ...['files/behaviour.test', 'files/streams.test', 'files/properties.test', 'hosts/update.test', 'hosts/lock.test'],
   ...['bucket/bad-answers', 'bucket/sweep'],
 );

@@ -9,7 +9,7 @@ import { S3Fs } from 'exactfs/s3';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { localClient } from '../../../scripts/s3-server.js';
 import { hold, until } from '../../lease/support/set-up.js';
-import { addOne, behindProxy, cephClient, hostOf, onCeph, outcome } from '../support/buckets.js';
+import { addOne, behindProxy, hostOf, onServer, outcome, serverClient } from '../support/buckets.js';
 import { delayed, faults, firstOnly, passing } from '../support/proxy.js';
 
 const partSize = 5 << 20;
@@ -75,8 +75,8 @@ test('a server that ignores Range gives the same bytes as one that honours it', 
 });
 
 test('read streams that nobody reads hold up no other request, and can be read later', async (context) => {
-  const place = await onCeph(context, { f: BIG });
-  const client = await cephClient(context, { requestHandler: { httpAgent: { maxSockets: 3 } } });
+  const place = await onServer(context, { f: BIG });
+  const client = await serverClient(context, { requestHandler: { httpAgent: { maxSockets: 3 } } });
   const s3 = place.open({ client, cache: false, requestTimeout: Infinity });
   const streams = Array.from({ length: 7 }, () => s3.createReadStream('f'));
   await Promise.all(streams.map((stream) => once(stream, 'readable')));
@@ -209,7 +209,7 @@ test("a read whose body is not the object's is never handed to an update", async
 });
 
 test('a versioned bucket on Ceph is refused, also if versioning begins later, and its leases work', async (context) => {
-  const place = await onCeph(context, { n: '1' });
+  const place = await onServer(context, { n: '1' });
   const early = hostOf(place);
   await early.updateFile('n', addOne);
   await versioned(place);
@@ -224,7 +224,7 @@ test('a versioned bucket on Ceph is refused, also if versioning begins later, an
 });
 
 test('versioning that begins later is also noticed on files from before it', async (context) => {
-  const place = await onCeph(context, { n: '1' });
+  const place = await onServer(context, { n: '1' });
   const [updater, locker, creator] = [hostOf(place), hostOf(place), hostOf(place)];
   for (const s3 of [updater, locker, creator]) await s3.withLock('lock', () => {});
   await versioned(place);
@@ -247,7 +247,7 @@ test('an update keeps, escaped, the UTF-8 that another tool stored in headers', 
 });
 
 test('everything works for a user who may list only under a prefix', async (context) => {
-  const place = await onCeph(context, { 'team/d/f': 'x', secret: 'x' });
+  const place = await onServer(context, { 'team/d/f': 'x', secret: 'x' });
   const allow = { Effect: 'Allow', Principal: { AWS: ['arn:aws:iam:::user/stranger'] } };
   const Resource = `arn:aws:s3:::${place.bucket}`;
   const Statement = [
@@ -257,7 +257,7 @@ test('everything works for a user who may list only under a prefix', async (cont
   // Ceph never answers the `Expect` that old releases of the SDK send with a policy.
   place.server.middlewareStack.remove('addExpectContinueMiddleware');
   await place.send(PutBucketPolicyCommand, { Policy: JSON.stringify({ Version: '2012-10-17', Statement }) });
-  const client = await cephClient(context, { user: 'stranger' });
+  const client = await serverClient(context, { user: 'stranger' });
   for (const [index, cache] of [false, {}].entries()) {
     const s3 = place.open({ client, cache });
     const refused = [s3.stat('team/x'), s3.readFile('team/x'), s3.writeFile('team/d', ''), s3.writeFile('team', '')];

@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { buffer, text } from 'node:stream/consumers';
 import { finished, pipeline } from 'node:stream/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { cephClient, inMemory, makeBucket, outcome, servers, setUps, testOnCeph } from '../support/buckets.js';
+import { inMemory, makeBucket, outcome, serverClient, servers, setUps, testOnServer } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
 const partSize = 5 * 1024 * 1024;
@@ -171,8 +171,8 @@ test('a source is closed if its write is refused', async () => {
   }
 });
 
-testOnCeph('a read stream that is dropped gives its connection back', async (context) => {
-  const client = await cephClient(context, { requestHandler: { httpAgent: { maxSockets: 1 } } });
+testOnServer('a read stream that is dropped gives its connection back', async (context) => {
+  const client = await serverClient(context, { requestHandler: { httpAgent: { maxSockets: 1 } } });
   const s3 = (await makeBucket(client, { big: LARGE })).open();
   for (let round = 0; round < 3; round++) {
     const stream = s3.createReadStream('big');

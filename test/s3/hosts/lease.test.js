@@ -6,7 +6,7 @@ import { ListingCache } from 'exactfs/s3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { start } from '../../support/processes.js';
 import { scratch } from '../../support/scratch.js';
-import { cephEndpoint, inMemory, onCeph, outcome, Spy, servers, testOnCeph } from '../support/buckets.js';
+import { inMemory, onServer, outcome, Spy, serverEndpoint, servers, testOnServer } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
 /** A host with its own client, cache and LeaseState. */
@@ -39,15 +39,15 @@ test('Fresh: two hosts tied by a lease get 0 stale reads in 1,000', async () => 
   expect(await staleReads(place, write, 1)).toEqual({ tied: 0, control: 1000 });
 });
 
-testOnCeph(
+testOnServer(
   'Fresh: two processes on one Ceph bucket get 0 stale reads in 1,000',
   { timeout: 400_000 },
   async (context) => {
-    const place = await onCeph(context, { 'data/counter': '' });
+    const place = await onServer(context, { 'data/counter': '' });
     const writer = start([
       process.execPath,
       'test/s3/support/leased-writer.js',
-      await cephEndpoint(context),
+      await serverEndpoint(context),
       place.bucket,
     ]);
     onTestFinished(() => writer.kill());
@@ -254,8 +254,8 @@ test('Fresh: a request that was sent again and lands late brings back no key', a
   await expectFreshDespite(() => late(), open());
 });
 
-testOnCeph("Fresh: nor does one that the SDK's own retry left behind, on Ceph", async (context) => {
-  const { open, server } = await onCeph(context);
+testOnServer("Fresh: nor does one that the SDK's own retry left behind, on Ceph", async (context) => {
+  const { open, server } = await onServer(context);
   let late;
   const delayFirst = (next) => (args) => {
     if (late || !args.input.Body || args.input.Key !== 'state/key') return next(args);

@@ -3,14 +3,14 @@ import { BlobCache, LeaseState } from 'exactfs';
 import { expect, onTestFinished, test } from 'vitest';
 import { inChild, projectRoot, start } from '../../support/processes.js';
 import { released } from '../../support/released.js';
-import { cephEndpoint, onCeph } from '../support/buckets.js';
+import { onServer, serverEndpoint } from '../support/buckets.js';
 
 const STALE_AFTER = 2000;
 
 async function heldByChild(context) {
-  const place = await onCeph(context);
+  const place = await onServer(context);
   const script = 'test/s3/support/lock-holder.js';
-  const holder = start([process.execPath, script, await cephEndpoint(context), place.bucket, String(STALE_AFTER)]);
+  const holder = start([process.execPath, script, await serverEndpoint(context), place.bucket, String(STALE_AFTER)]);
   onTestFinished(() => holder.kill());
   return { s3: place.open(), holder, first: Number(await holder.line()) };
 }
@@ -36,7 +36,7 @@ test('a holder that is stopped is replaced; when it wakes it is told, and its to
 });
 
 test('the released version and this one share a lease state and its blobs', async (context) => {
-  const place = await onCeph(context);
+  const place = await onServer(context);
   const s3 = place.open();
   const [state, blobs] = [new LeaseState(s3.chroot('state')), new BlobCache(s3.chroot('blobs'))];
   async function fetchInRelease({ load }, { url, s3Url }, script, endpoint, bucket, writes) {
@@ -46,7 +46,7 @@ test('the released version and this one share a lease state and its blobs', asyn
     if (writes) await theirs.withLease(() => {});
     return String(await new old.BlobCache(root.chroot('blobs')).fetch(theirs, [], () => 'by the release'));
   }
-  const given = [released(), `${projectRoot}scripts/s3-server.js`, await cephEndpoint(context), place.bucket];
+  const given = [released(), `${projectRoot}scripts/s3-server.js`, await serverEndpoint(context), place.bucket];
   const fetch = () => blobs.fetch(state, [], () => 'by this one').then(String);
   expect(await fetch()).toBe('by this one');
   expect(await inChild(fetchInRelease, [...given, false])).toBe('by this one');

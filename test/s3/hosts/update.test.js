@@ -87,7 +87,7 @@ describe.each(servers)('on $name', ({ name, bucketOf }) => {
     }
     const oneWins = ['EEXIST', 'EEXIST', 'ok'];
     expect([await race('small', 'x'), await race('large', LARGE)]).toEqual([oneWins, oneWins]);
-    expect(await race('stream', [LARGE])).toEqual(name === 'Ceph' ? Array(3).fill('EXACTFS_UNSUPPORTED') : oneWins);
+    expect(await race('stream', [LARGE])).toEqual(name === 'ceph' ? Array(3).fill('EXACTFS_UNSUPPORTED') : oneWins);
     expect(await place.unfinishedUploads()).toBe(0);
   });
 });

@@ -3,15 +3,15 @@ import { ListingCache, S3Fs } from 'exactfs/s3';
 import { describe, expect, test } from 'vitest';
 import { manualClock } from '../../support/seam.js';
 import {
-  cephClient,
   inMemory,
   makeBucket,
   numbered,
-  onCeph,
+  onServer,
   outcome,
   Spy,
+  serverClient,
   servers,
-  testOnCeph,
+  testOnServer,
 } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
@@ -225,11 +225,11 @@ test('a write through one client shows through another that shares the cache', a
   expect(await reader.readdir('/')).toEqual(['f']);
 });
 
-testOnCeph("a user without rights gets EACCES, not the owner's cached listing", async (context) => {
-  const { open, bucket } = await onCeph(context, { 'd/f': 'x' });
+testOnServer("a user without rights gets EACCES, not the owner's cached listing", async (context) => {
+  const { open, bucket } = await onServer(context, { 'd/f': 'x' });
   const cache = new ListingCache();
   await open({ cache }).readdir('d');
-  const s3 = new S3Fs({ client: await cephClient(context, { user: 'stranger' }), bucket, cache });
+  const s3 = new S3Fs({ client: await serverClient(context, { user: 'stranger' }), bucket, cache });
   const calls = [s3.readdir('d'), s3.stat('d/f'), s3.stat('d/x'), s3.readFile('d/f'), s3.writeFile('d/f', '')];
   expect(await Promise.all(calls.map(outcome))).toEqual(Array(5).fill('EACCES'));
 });

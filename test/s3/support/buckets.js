@@ -1,4 +1,4 @@
-// A new bucket for each test, in memory or on Ceph, behind a client that counts requests and can hold or fail them.
+// A new bucket for each test, in memory or on a real server, behind a client that counts, holds or fails requests.
 import { randomUUID } from 'node:crypto';
 import {
   CreateBucketCommand,
@@ -9,23 +9,29 @@ import {
 } from '@aws-sdk/client-s3';
 import { ListingCache, S3Fs } from 'exactfs/s3';
 import { afterAll, onTestFinished, test } from 'vitest';
-import { localClient, startS3Server } from '../../../scripts/s3-server.js';
-import { needs } from '../../support/needs.js';
+import { localClient, obstacleTo, startS3Server } from '../../../scripts/s3-server.js';
 import { MemoryClient, operationOf, s3Error } from './memory-client.js';
 import { startProxy } from './proxy.js';
 
-let starting;
-afterAll(async () => (await starting)?.stop());
+/** For `describe.each(servers)('on $name', ({ bucketOf }) => …)`. Deep tests put a real one here: see real-server.js. */
+export const servers = [{ name: 'memory', bucketOf: (_context, objects) => inMemory(objects) }];
 
-/** The endpoint of this file's gateway, which starts on first use. Skips the test if Ceph is not installed. */
-export async function cephEndpoint(context) {
-  needs(context, 'ceph');
-  starting ??= startS3Server();
-  return (await starting).endpoint;
+/** The real server that a test gets unless it names one. */
+export const serverName = () => (servers[0].name === 'memory' ? 'ceph' : servers[0].name);
+
+const started = new Map();
+afterAll(() => Promise.allSettled([...started.values()].map(async (server) => (await server).stop())));
+
+/** The endpoint of this file's server of that name, which starts on first use. Skips the test if it is not installed. */
+export async function serverEndpoint(context, name = serverName()) {
+  if (obstacleTo(name)) context.skip(`needs ${name}`);
+  if (!started.has(name)) started.set(name, startS3Server(name));
+  return (await started.get(name)).endpoint;
 }
 
-export async function cephClient(context, options) {
-  const client = localClient(await cephEndpoint(context), options);
+/** `server` is the name of one. The other options are those of `localClient`. */
+export async function serverClient(context, { server, ...options } = {}) {
+  const client = localClient(await serverEndpoint(context, server), options);
   onTestFinished(() => client.destroy());
   return client;
 }
@@ -127,10 +133,8 @@ export async function makeBucket(server, objects = {}, bucket = `test-${randomUU
 }
 
 export const inMemory = (objects, name) => makeBucket(new MemoryClient(), objects, name);
-export const onCeph = async (context, objects) => makeBucket(await cephClient(context), objects);
-
-/** For `describe.each(servers)('on $name', ({ bucketOf }) => …)`. The deep tests put Ceph here: see real-server.js. */
-export const servers = [{ name: 'memory', bucketOf: (_context, objects) => inMemory(objects) }];
+export const onServer = async (context, objects, server) =>
+  makeBucket(await serverClient(context, { server }), objects);
 
 /** Each server with the cache on and off. `await setUp(context, objects, options)` adds `s3` to the bucket. */
 export const setUps = () =>
@@ -156,14 +160,14 @@ export const numbered = (prefix, count) =>
   Object.fromEntries(Array.from({ length: count }, (_, index) => [prefix + String(index).padStart(5, '0'), 'x']));
 
 /** Declares a test that needs a real server, in the deep runs alone. */
-export function testOnCeph(...definition) {
-  if (servers[0].name === 'Ceph') test(...definition);
+export function testOnServer(...definition) {
+  if (servers[0].name !== 'memory') test(...definition);
 }
 
-/** A bucket on Ceph, and `s3`, which reaches it through `proxy`. `open` still goes straight to the server. */
-export async function behindProxy(context, objects, { clientOptions, ...options } = {}) {
-  const place = await onCeph(context, objects);
-  const proxy = await startProxy(await cephEndpoint(context));
+/** A real bucket, and `s3`, which reaches it through `proxy`. `open` still goes straight to the server. */
+export async function behindProxy(context, objects, { server, clientOptions, ...options } = {}) {
+  const place = await onServer(context, objects, server);
+  const proxy = await startProxy(await serverEndpoint(context, server));
   const client = localClient(proxy.endpoint, clientOptions);
   onTestFinished(() => client.destroy());
   return { ...place, proxy, proxied: client, s3: place.open({ client, ...options }) };
