@@ -100,6 +100,8 @@ export async function startS3Server(name = defaultServer()) {
   try {
     await RECIPES[name].start({ ...processes, folder, port, spare, leftovers });
     await processes.until(() => storeSomething(endpoint));
+    // SeaweedFS serves its first bucket at once, and the next ones only from 15 s after its start.
+    await processes.until(() => storeSomething(endpoint));
   } catch (error) {
     await stop();
     throw error;
