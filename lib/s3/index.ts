@@ -7,6 +7,9 @@ export {
   type WarmerOptions,
 } from './listing/listing-cache.js';
 export type { S3Lock, S3LockOptions } from './lock/with-lock.js';
+export type { GcOptions, GcReport } from './store/gc.js';
+export { S3Store, type S3StoreOptions } from './store/s3-store.js';
+export type { Store, StoreTransaction, StoreView } from '../store/store.js';
 export { S3Fs } from './s3-fs.js';
 export type {
   S3FsOptions,

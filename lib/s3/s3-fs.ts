@@ -26,6 +26,7 @@ import type {
   S3WriteStreamOptions,
 } from './s3-fs-options.js';
 import { plainFlag, RULES } from './s3-fs-options.js';
+import { STORE_PLACE, type StorePlace } from './store/place.js';
 
 const PROMISES = [
   ...['stat', 'lstat', 'readdir', 'readFile', 'readlink'],
@@ -248,6 +249,11 @@ export class S3Fs {
   /** Lets a `LeaseState` or a `BlobCache` take this as its place. Not for other callers. */
   [STORAGE](): Storage {
     return new BucketStorage(this.#mount.bucket, this.#root, this.#mount.partSize);
+  }
+
+  /** @internal Where an `S3Store` keeps its objects. */
+  [STORE_PLACE](): StorePlace {
+    return { bucket: this.#mount.bucket, prefix: this.#root };
   }
 
   #locate(path: string): S3Path {

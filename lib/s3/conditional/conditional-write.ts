@@ -46,7 +46,7 @@ function fateOf(id: string, base: Head | undefined, now: Head | undefined) {
 }
 
 /** Whether the request may have taken effect despite this failure, or may still. */
-function leavesDoubt({ status, code }: Failure): boolean {
+export function leavesDoubt({ status, code }: Failure): boolean {
   if (status === undefined) return !['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'].includes(code);
   return status < 300 || (status >= 500 && status !== 501);
 }
