@@ -16,13 +16,15 @@ const ENTRIES = { index: 'index', config: 'config/index', s3: 's3/index' };
  */
 const BUILT_IN = { 'jsonc-parser': 'LICENSE.md', diff: 'LICENSE' };
 
-/** Each file costs Node a millisecond or two to load, so what the entries share is in only three. Each needs those before it. */
+/** Each file costs Node a millisecond or two to load, so what the entries share is in only four. Each needs those before it. */
 const SHARED = Object.entries({
   // All that the drop-in and exactfs/s3 share with the rest, so that they load no other.
   write:
     /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage|paths[\\/]inside|tasks[\\/](bounded-map|keyed-queue|owned-work|renewal-timer))\.ts/,
   update: /lib[\\/](atomic|lock|cache|watch)[\\/]/,
-  core: /lib[\\/](vfs|draft|transaction|store|scan|stat-index|lease)[\\/]/,
+  // What the two stores share.
+  transaction: /lib[\\/](draft|transaction)[\\/]/,
+  core: /lib[\\/](vfs|store|scan|stat-index|lease)[\\/]/,
 }).map(([name, test], at, all) => ({ name, test, priority: all.length - at }));
 
 const sources = Object.fromEntries(

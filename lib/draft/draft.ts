@@ -12,7 +12,7 @@ import type { Task } from '../tasks/task.js';
 import type { Base, PumpOptions } from './base.js';
 import { digestSegments, inMemory, readSegments, resized, type Segment, sizeOf } from './content.js';
 import { keepsAll, modeOfNode, segmentsOf } from './nodes.js';
-import { type DraftEntry, type DraftNode, type Looked, newNode, Overlay } from './overlay.js';
+import { type DraftEntry, type DraftNode, type Looked, newNode, noteLook, Overlay } from './overlay.js';
 import { overlayReader, type TreeReader } from './tree-reader.js';
 
 /** An entry as a transaction sees it. */
@@ -71,6 +71,7 @@ function checkMakeable(found: Resolved, kind: Kind, name: string, syscall: strin
   if (options.isExclusive && found.end.node && found.rest.length === 0)
     throw osError('EEXIST', 'file already exists', syscall, name);
   if (isBlocked(found)) throw notAFolder(name, syscall);
+  if (options.needsFolder && found.rest.length > 0) noteLook(found.end);
   if (options.needsFolder ? found.rest.length > 0 : found.rest.includes('..')) throw missing(name, syscall);
   if (found.wantsFolder && kind !== 'folder' && !found.end.node) {
     throw syscall === 'open'
@@ -169,7 +170,7 @@ export class Draft {
   }
 
   *mkdir(name: string, options: EditOptions): Task<void> {
-    const found = yield* this.#find(name, !options.isExclusive);
+    const found = yield* this.#find(name, !options.isExclusive, options.isExclusive ? undefined : 'folder');
     if (found.end.node?.kind === 'folder' && !options.isExclusive) return;
     checkMakeable(found, 'folder', name, 'mkdir', { ...options, isExclusive: true });
     this.#put(found, newNode('folder', { mode: options.mode }), options);
@@ -218,12 +219,12 @@ export class Draft {
     yield* this.#edited(node, options);
   }
 
-  #find(name: string, follow: boolean): Task<Resolved> {
-    return this.overlay.steady((visit) => this.overlay.find(visit, name, follow));
+  #find(name: string, follow: boolean, makes?: Kind): Task<Resolved> {
+    return this.overlay.steady((visit) => this.overlay.find(visit, name, follow, makes));
   }
 
   *#findFile(name: string, options: EditOptions): Task<Resolved> {
-    const found = yield* this.#find(name, !options.isExclusive);
+    const found = yield* this.#find(name, !options.isExclusive, options.isExclusive ? undefined : 'file');
     checkMakeable(found, 'file', name, 'open', options);
     if (found.end.node) checkRegular(name, asking(found.end.node.kind));
     return found;

@@ -43,6 +43,8 @@ export interface DraftEntry {
   wasSeenEmpty?: boolean;
   /** What is here was made on the condition that the name is free, and the commit must find it so. */
   isExclusive?: boolean;
+  /** For each walk that ended here and whose result the body may have learnt: what was left of its name. */
+  looks?: Set<string>;
 }
 
 /** The entries and folders that one operation has looked at in the base, with the folders' names. It looks at each once. */
@@ -70,10 +72,17 @@ export function namesOver(folder: DraftNode, stored: readonly string[]): string[
   return [...names];
 }
 
+export function noteLook(entry: DraftEntry, rest: readonly string[] = []): void {
+  entry.looks ??= new Set();
+  entry.looks.add(rest.join('/'));
+}
+
 export class Overlay {
   readonly top: DraftEntry;
   /** Grows whenever a name comes to hold another node. */
   version = 0;
+  /** Whether the body has been shown its changes, and so what was under each name that it wrote. */
+  isSurveyed = false;
   readonly #base: Base;
 
   constructor(base: Base) {
@@ -92,10 +101,15 @@ export class Overlay {
     }
   }
 
-  find(visit: Looked, name: string, follow: boolean): Task<Reached<DraftEntry>> {
+  /** `makes` is what a call will leave there whether or not it is there already. If it can, the body learns nothing. */
+  *find(visit: Looked, name: string, follow: boolean, makes?: Kind): Task<Reached<DraftEntry>> {
     const lookUp = (at: DraftEntry, part: string): Task<DraftEntry> =>
       this.#lookUp(visit, at.node as DraftNode, part, name);
-    return walk(this.#base.reenter, this.top, lookUp, name, follow);
+    const found = yield* walk(this.#base.reenter, this.top, lookUp, name, follow);
+    const { end, rest, wantsFolder } = found;
+    const fits = end.node ? end.node.kind === makes && rest.length === 0 : makes && !rest.includes('..');
+    if (!fits || (wantsFolder && makes !== 'folder')) noteLook(end, rest);
+    return found;
   }
 
   /** A folder's names as the transaction has made them, in no order. */

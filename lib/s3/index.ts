@@ -1,3 +1,4 @@
+export type { Store, StoreTransaction, StoreView } from '../store/store.js';
 export type { S3Dirent, S3Stats } from './files/entries.js';
 export type { S3Properties } from './files/properties.js';
 export {
@@ -7,9 +8,6 @@ export {
   type WarmerOptions,
 } from './listing/listing-cache.js';
 export type { S3Lock, S3LockOptions } from './lock/with-lock.js';
-export type { GcOptions, GcReport } from './store/gc.js';
-export { S3Store, type S3StoreOptions } from './store/s3-store.js';
-export type { Store, StoreTransaction, StoreView } from '../store/store.js';
 export { S3Fs } from './s3-fs.js';
 export type {
   S3FsOptions,
@@ -18,3 +16,5 @@ export type {
   S3WriteOptions,
   S3WriteStreamOptions,
 } from './s3-fs-options.js';
+export type { GcOptions, GcReport } from './store/gc.js';
+export { S3Store, type S3StoreOptions } from './store/s3-store.js';

@@ -7,4 +7,5 @@ export type { HistoryEntry } from './inspect.js';
 export type { RestoreOptions, RollbackOptions, RollbackReport } from './restore.js';
 export type { FileStoreOptions, Recovery, Unrestored, WaitOptions } from './settings.js';
 export type { SnapshotView } from './snapshot/snapshot.js';
+export type { Store, StoreTransaction, StoreView } from './store.js';
 export type { TransactionOptions } from './transact.js';

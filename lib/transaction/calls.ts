@@ -5,10 +5,12 @@ import { invalidArgument } from '../errors/errors.js';
 import { anEncoding, anInteger, aSignal, checkOptions, checkValue, rule } from '../errors/options.js';
 import { naming } from '../io/call.js';
 import { parseFlag } from '../io/fs-options.js';
+import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { type Name, nameText } from '../paths/inside.js';
 import { consuming, type Data, toContent } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
+import { copyIn } from './copy-in.js';
 import { keysOf, type Operations } from './operations.js';
 
 /** The keys that order an operation, and its work. */
@@ -32,6 +34,7 @@ const RULES = {
   mkdir: { signal: aSignal, mode: true, recursive: true },
   symlink: { signal: aSignal },
   chmod: { signal: aSignal },
+  copyIn: { signal: aSignal },
 } as const;
 
 const USUAL_FLAGS = { write: parseFlag('w'), append: parseFlag('a') };
@@ -119,6 +122,13 @@ export class TransactionCalls {
       const checked = checkMode(mode);
       if (typeof checked !== 'number') throw invalidArgument('mode', 'a file mode such as 0o644', mode);
       return this.#draft.chmod(path, checked);
+    });
+  }
+
+  copyIn(folder: PathLike, name: Name, given: unknown): Operation<void> {
+    return this.#edit('copyIn', name, given, (path, { checkAmbig, signal }) => {
+      const options = { checkAmbig, signal: this.#operations.signalWith(signal) };
+      return copyIn(this.#draft, this.#operations, absolute(toPath(folder, 'folder')), path, options);
     });
   }
 

@@ -34,6 +34,7 @@ export function begin(
       inside: (callback, feeding) =>
         inScopes(feeding ? [{ ...(own() ?? scope), feeding }, ...openScopes()] : [scope, ...outer], callback),
       feeding: () => own()?.feeding ?? [],
+      refuseSync: host.refuseSync,
     },
     signal,
   );

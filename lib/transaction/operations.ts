@@ -58,6 +58,8 @@ export interface BodyContext {
   inside<T>(callback: () => T, feeding?: readonly string[]): T;
   /** Those keys, for the code that is running now. */
   feeding(): readonly string[];
+  /** Given by a store that cannot serve Sync calls. */
+  readonly refuseSync?: () => never;
 }
 
 export class Operations {
@@ -142,6 +144,7 @@ export class Operations {
   }
 
   runSync<T>(keys: readonly string[], task: Task<T>): T {
+    this.#context.refuseSync?.();
     this.checkIdle(keys);
     return runSync(task);
   }

@@ -4,6 +4,7 @@ import { editsOf } from '../draft/edits.js';
 import type { TreeReader } from '../draft/tree-reader.js';
 import { checkReadOptions } from '../errors/options.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
+import type { PathLike } from '../io/paths.js';
 import { checkName, nameText } from '../paths/inside.js';
 import { type Data, deferErrors, type SyncData } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
@@ -34,6 +35,8 @@ export interface TransactionHost {
   readonly before: TreeReader;
   /** Protects files that other code is about to change. */
   backUp(names: readonly string[], operations: Operations): Task<void>;
+  /** Given by a store that cannot serve Sync calls. */
+  readonly refuseSync?: () => never;
 }
 
 /** No path has this key. Backups share the journal, so they run one at a time. */
@@ -240,6 +243,19 @@ export class Transaction {
     this.#operations.runSync(...this.#calls.chmod(name, mode, options));
   }
 
+  /**
+   * Copies what is in the local `folder` into the store's folder `name`, with modes and symlinks. A file that has the
+   * content already is left alone, and so is one that `folder` lacks. If it fails halfway, the transaction aborts.
+   */
+  copyIn(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): Promise<void> {
+    return this.#operations.start(...this.#calls.copyIn(folder, name, options));
+  }
+
+  /** The sync twin of {@link Transaction.copyIn}. */
+  copyInSync(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): void {
+    this.#operations.runSync(...this.#calls.copyIn(folder, name, options));
+  }
+
   /** Protects files, present or not, that other code is about to change. Await it before that code runs. */
   backup(...names: (string | Buffer)[]): Promise<void> {
     return this.#operations.start([JOURNAL, ...keysOf(...names)], this.#backUp(names));
@@ -280,6 +296,7 @@ export class Transaction {
   }
 
   #changes(): Change[] {
+    this.#draft.overlay.isSurveyed = true;
     return changesOf(editsOf(this.#draft.overlay.top, '').edits);
   }
 

@@ -6,7 +6,15 @@
 import { readRecord } from './changes/records.js';
 import { type Writer, writing } from './changes/writer.js';
 import { earliestClaim } from './stored/claims.js';
-import { chunksOf, HISTORY, type ObjectRef, objectName, type StoredEntry, type StoreHead, splitKey } from './stored/format.js';
+import {
+  chunksOf,
+  HISTORY,
+  type ObjectRef,
+  objectName,
+  type StoredEntry,
+  type StoreHead,
+  splitKey,
+} from './stored/format.js';
 import type { FetchedHead, HeadObject } from './stored/head.js';
 import { scan } from './stored/manifest.js';
 import { inParallel, OBJECT_NAME, OBJECTS, type StoreObjects } from './stored/objects.js';

@@ -77,7 +77,9 @@ export function diffOf(heads: HeadObject, id: string | undefined): Promise<strin
     const commits = await commitsFrom(heads.objects, head, id);
     if (!commits[0]) return '';
     const without = (undone: readonly Delta[]) => {
-      const recent = new Map([head.recent, ...undone.map(reversed).map(updatesOf).reverse()].flatMap((each) => [...each]));
+      const recent = new Map(
+        [head.recent, ...undone.map(reversed).map(updatesOf).reverse()].flatMap((each) => [...each]),
+      );
       return baseReader(new ManifestBase(new StateReader(heads, { ...head, recent })));
     };
     return runAsync(patchOf(without(commits), without(commits.slice(1)), changesIn(commits[0], heads.objects.url())));
@@ -95,7 +97,10 @@ export function rollBack(heads: HeadObject, options: UndoOptions & { id?: string
     }
     if (!newest) return { result: undefined };
     const history = { ...head.history, end: head.history.end - 1, undone: head.history.undone + 1 };
-    return { result: reportOn(objects, newest), prepare: async () => ({ entries: updatesOf(reversed(newest)), history }) };
+    return {
+      result: reportOn(objects, newest),
+      prepare: async () => ({ entries: updatesOf(reversed(newest)), history }),
+    };
   });
 }
 
@@ -147,7 +152,8 @@ export function revert(
     const [commit, ...later] = (await commitsFrom(objects, head, id)) as [CommitRecord, ...CommitRecord[]];
     const paths = await inTheWay(objects, head, commit, later);
     if (paths.length > 0) {
-      const shown = paths.slice(0, 10).map(quote).join(', ') + (paths.length > 10 ? ` and ${paths.length - 10} more` : '');
+      const shown =
+        paths.slice(0, 10).map(quote).join(', ') + (paths.length > 10 ? ` and ${paths.length - 10} more` : '');
       const message = `${quote(id)} was not reverted, because later commits have changed ${shown}`;
       throw new ExactFsError('EXACTFS_CHANGED', message, { path: paths[0], paths });
     }

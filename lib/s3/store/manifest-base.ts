@@ -30,7 +30,8 @@ const numberFor = (text: string): bigint => BigInt(`0x${sha256(text).slice(0, 10
 /** No times are stored, so they are made from the content. */
 function statsOf({ key, entry }: KeyedEntry): BaseStats {
   const time = numberFor(JSON.stringify(entry)) * 1_000_000n;
-  const size = entry.kind === 'file' ? sizeOfContent(entry) : entry.kind === 'symlink' ? Buffer.byteLength(entry.target) : 0;
+  const size =
+    entry.kind === 'file' ? sizeOfContent(entry) : entry.kind === 'symlink' ? Buffer.byteLength(entry.target) : 0;
   const mode = TYPE_BITS[entry.kind] | (entry.kind === 'symlink' ? 0o777 : entry.mode);
   return { size: BigInt(size), mode: BigInt(mode), ino: numberFor(key), nlink: 1n, mtimeNs: time, ctimeNs: time };
 }

@@ -110,10 +110,7 @@ class Transacting<T> {
   }
 
   /** Gives `undefined` if the body must run again. */
-  async #end(
-    run: BodyRun<T>,
-    inTurn: (commit: () => Promise<void>) => Promise<void>,
-  ): Promise<Ending<T> | undefined> {
+  async #end(run: BodyRun<T>, inTurn: (commit: () => Promise<void>) => Promise<void>): Promise<Ending<T> | undefined> {
     const { scope, base, outcome } = run;
     const { tr, operations, draft } = scope;
     if (base.reader.isOutdated) return undefined;

@@ -17,7 +17,12 @@ type Side = 'before' | 'after';
 /** What turns the state after `delta` into the one before it. */
 export function reversed({ changes, folders }: Delta): Delta {
   const destinations = new Map(changes.map(({ key, from }) => [from, key]));
-  const turn = ({ key, before, after }: EntryChange) => ({ key, before: after, after: before, from: destinations.get(key) });
+  const turn = ({ key, before, after }: EntryChange) => ({
+    key,
+    before: after,
+    after: before,
+    from: destinations.get(key),
+  });
   return { changes: changes.map(turn), folders };
 }
 

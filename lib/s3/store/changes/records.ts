@@ -54,7 +54,11 @@ export async function prepareCommit(
 }
 
 /** Adds `commit`, if there is one, and drops what then leaves the history. */
-export function withCommit(head: StoreHead, commit: PreparedCommit | undefined, wanted: number | undefined): HeadUpdate {
+export function withCommit(
+  head: StoreHead,
+  commit: PreparedCommit | undefined,
+  wanted: number | undefined,
+): HeadUpdate {
   const { start, end, undone } = head.history;
   const keep = wanted ?? Math.max(1, head.history.keep);
   const newEnd = commit ? end + 1 : end;

@@ -15,8 +15,7 @@ export interface ObjectRef {
 
 /** Small content is held in place, in base64. `sha256`, of all the chunks together, is given where it was at hand. */
 export type StoredContent =
-  | { readonly bytes: string }
-  | { readonly chunks: readonly ObjectRef[]; readonly sha256?: string };
+  { readonly bytes: string } | { readonly chunks: readonly ObjectRef[]; readonly sha256?: string };
 
 export type StoredFile = { readonly kind: 'file'; readonly mode: number } & StoredContent;
 
@@ -193,7 +192,8 @@ export function encodePage(value: ManifestPage): Buffer {
 
 /** Every new entry passes through here, so none is stored that would be taken for damage. */
 export function encodeRecord(value: CommitRecord): Buffer {
-  if (!record(value)) throw new ExactFsError('EXACTFS_UNSUPPORTED', 'the commit has an entry that a bucket cannot store');
+  if (!record(value))
+    throw new ExactFsError('EXACTFS_UNSUPPORTED', 'the commit has an entry that a bucket cannot store');
   return Buffer.from(JSON.stringify(value));
 }
 

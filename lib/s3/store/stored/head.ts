@@ -94,7 +94,10 @@ export class HeadObject {
     const finding = await this.checkServer(signal);
     const id = shortId();
     const next = this.#listing(id, base, state);
-    const [bytes, details] = [encodeHead(next), { ...conditionOn(base.etag, finding), ContentType: 'application/json' }];
+    const [bytes, details] = [
+      encodeHead(next),
+      { ...conditionOn(base.etag, finding), ContentType: 'application/json' },
+    ];
     /** The first failure after which an attempt may have landed, and whether one may have landed unseen, or may still. */
     let [doubt, isOpen]: [unknown, boolean] = [undefined, false];
     signal?.throwIfAborted();
@@ -157,7 +160,13 @@ export class HeadObject {
     const serial = base.serial + 1;
     const writes = [...base.writes.filter(([each]) => !this.#confirmed.peek(each)), [id, serial] as const];
     const dropped = writes.splice(0, Math.max(0, writes.length - MOST_WRITES));
-    return { ...state, store: base.store || shortId(), serial, writes, forgotten: dropped.at(-1)?.[1] ?? base.forgotten };
+    return {
+      ...state,
+      store: base.store || shortId(),
+      serial,
+      writes,
+      forgotten: dropped.at(-1)?.[1] ?? base.forgotten,
+    };
   }
 
   async #fetch(signal: AbortSignal | undefined): Promise<FetchedHead | undefined> {

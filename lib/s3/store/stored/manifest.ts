@@ -108,7 +108,9 @@ export async function fold(
 
   /** A single page needs no branch over it. */
   function branchesOver(children: readonly Keyed<ObjectRef>[]): Keyed<ObjectRef>[] {
-    return split(children).map((pages) => (pages.length > 1 ? store({ pages }, pages) : (pages[0] as Keyed<ObjectRef>)));
+    return split(children).map((pages) =>
+      pages.length > 1 ? store({ pages }, pages) : (pages[0] as Keyed<ObjectRef>),
+    );
   }
 
   /** Gives the pages, of which there may be none, that take the place of `ref`. */

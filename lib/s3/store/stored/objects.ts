@@ -67,7 +67,8 @@ export class StoreObjects {
     const object = await this.request(key, (whole) => readWhole(this.bucket, whole, signal), signal);
     if (!object) throw new MissingObject(key);
     const { bytes } = object;
-    if (bytes.length !== ref.size || sha256(bytes) !== ref.hash) throw damaged(this.url(key), 'does not match its hash');
+    if (bytes.length !== ref.size || sha256(bytes) !== ref.hash)
+      throw damaged(this.url(key), 'does not match its hash');
     return bytes;
   }
 
