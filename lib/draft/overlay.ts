@@ -2,7 +2,7 @@
 
 import { outsideRoot } from '../paths/inside.js';
 import { folded, isWithin, lastPartOf, nameIn } from '../paths/names.js';
-import { type Kind, type Reached, walk } from '../paths/walk.js';
+import { type Kind, type Reached, type Reenter, walk } from '../paths/walk.js';
 import type { Task } from '../tasks/task.js';
 import type { Base, BaseStats } from './base.js';
 import type { Segment } from './content.js';
@@ -14,6 +14,8 @@ export interface DraftNode {
   readonly origin?: string;
   stats?: BaseStats;
   target?: string;
+  /** Where it is in the base. */
+  readonly home?: DraftEntry;
   /** Where it is now. Missing once it is removed. */
   entry?: DraftEntry;
   /** A folder's entries that have been named, by `folded` name. */
@@ -24,6 +26,8 @@ export interface DraftNode {
   /** The file in the base that already has this content. */
   sameAs?: DraftNode;
   mode?: number;
+  /** When its content or its names last changed, in milliseconds. Each change makes a new object. */
+  change?: { readonly time: number };
   checkAmbig?: boolean;
   /** What the body has seen of it: the hash of a file that it read, the stat of one that it cut, a folder's names. */
   seenDigest?: string;
@@ -61,6 +65,10 @@ export function entriesOf(folder: DraftNode): DraftEntry[] {
 /** Whether a node from the base is still where it was, under the spelling that it had. */
 export function isInPlace(entry: DraftEntry): boolean {
   return entry.node === entry.original && (!entry.node || entry.name === lastPartOf(entry.node.origin as string));
+}
+
+export function isInTree({ entry }: DraftNode): boolean {
+  return entry !== undefined && (!entry.folder || isInTree(entry.folder));
 }
 
 /** A folder's names as the transaction has made them, given those that the base has for it. */
@@ -102,10 +110,10 @@ export class Overlay {
   }
 
   /** `makes` is what a call will leave there whether or not it is there already. If it can, the body learns nothing. */
-  *find(visit: Looked, name: string, follow: boolean, makes?: Kind): Task<Reached<DraftEntry>> {
+  *find(visit: Looked, name: string, follow: boolean, reenter?: Reenter, makes?: Kind): Task<Reached<DraftEntry>> {
     const lookUp = (at: DraftEntry, part: string): Task<DraftEntry> =>
-      this.#lookUp(visit, at.node as DraftNode, part, name);
-    const found = yield* walk(this.#base.reenter, this.top, lookUp, name, follow);
+      this.lookUp(visit, at.node as DraftNode, part, name);
+    const found = yield* walk(reenter ?? this.#base.reenter, this.top, lookUp, name, follow);
     const { end, rest, wantsFolder } = found;
     const fits = end.node ? end.node.kind === makes && rest.length === 0 : makes && !rest.includes('..');
     if (!fits || (wantsFolder && makes !== 'folder')) noteLook(end, rest);
@@ -119,6 +127,13 @@ export class Overlay {
       folder.seenNames ??= new Set(visit.get(folder));
     }
     return namesOver(folder, visit.get(folder) ?? []);
+  }
+
+  /** Gives a folder of the base an entry for each of its names. Unlike `list`, it does not count as seen by the body. */
+  *loadAll(visit: Looked, folder: DraftNode): Task<true> {
+    if (!visit.has(folder)) visit.set(folder, yield* this.#base.list(folder.origin as string));
+    for (const part of visit.get(folder) ?? []) yield* this.lookUp(visit, folder, part);
+    return true;
   }
 
   /** Throws if moving or removing `node` would take the state folder or a lock with it. */
@@ -137,7 +152,7 @@ export class Overlay {
     return entry;
   }
 
-  *#lookUp(visit: Looked, folder: DraftNode, part: string, shown: string): Task<DraftEntry> {
+  *lookUp(visit: Looked, folder: DraftNode, part: string, shown: string = part): Task<DraftEntry> {
     this.#checkFree(folder, part, shown);
     const known = folder.entries.get(folded(part))?.find(({ spellings }) => spellings.includes(part));
     // What the transaction has not changed, it sees as it is now: other code may be changing it.
@@ -161,7 +176,7 @@ export class Overlay {
       Object.assign(entry.original, { stats: found.stats, target: found.target });
     else if (found || entry.original?.seenDigest === undefined) {
       if (known && (found || entry.original)) this.version++;
-      entry.original = entry.node = found && { seenDigest: entry.original?.seenDigest, ...found, entry };
+      entry.original = entry.node = found && { seenDigest: entry.original?.seenDigest, ...found, entry, home: entry };
       if (found) entry.name = lastPartOf(found.origin as string);
     }
     return entry;

@@ -7,8 +7,8 @@ import { lastPartOf, parentOf } from '../../paths/names.js';
 import type { Reenter } from '../../paths/walk.js';
 import type { Content } from '../../tasks/data.js';
 import { immediately, settle, type Task } from '../../tasks/task.js';
-import { knownDigest, segmentOf, sizeOfContent } from './changes/pieces.js';
-import { entryKey, folderIdOf, type ObjectRef, ROOT, type StoredEntry, type StoredFile } from './stored/format.js';
+import { keepingLast, segmentOf, sizeOfContent } from './changes/pieces.js';
+import { entryKey, folderIdOf, type ObjectRef, ROOT, type StoredEntry } from './stored/format.js';
 import type { StateReader } from './stored/state-reader.js';
 
 /** A bucket has no umask. */
@@ -43,6 +43,8 @@ export class ManifestBase implements Base {
   readonly #found = new Map<string, KeyedEntry | undefined>([
     ['', { key: '', entry: { kind: 'folder', mode: FOLDER_MODE, id: ROOT } }],
   ]);
+
+  readonly #readPiece = keepingLast((piece) => this.reader.chunk(piece as ObjectRef));
 
   /** Without `spooling` it can only be read. */
   constructor(
@@ -84,12 +86,11 @@ export class ManifestBase implements Base {
   segment(name: string): Segment {
     const entry = this.#found.get(name)?.entry;
     if (entry?.kind !== 'file') return inMemory(Buffer.alloc(0));
-    return segmentOf(entry, (piece) => this.reader.chunk(piece as ObjectRef));
+    return segmentOf(entry, this.#readPiece);
   }
 
   *holds(name: string, _stats: BaseStats, digest: string): Task<boolean> {
-    const known = knownDigest(this.foundAt(name).entry as StoredFile);
-    return (known ?? (yield* digestSegments([this.segment(name)]))) === digest;
+    return (yield* digestSegments([this.segment(name)])) === digest;
   }
 
   spool(content: Content, options: PumpOptions): Task<Segment> {

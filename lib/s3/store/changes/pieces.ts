@@ -2,6 +2,7 @@
 // bounded memory, and an append or a cut leaves most of it where it is.
 import { digests, inMemory, pumpSegments, type Segment, sizeOf, type TakeBytes } from '../../../draft/content.js';
 import { createHash } from '../../../io/hash.js';
+import { BoundedMap } from '../../../tasks/bounded-map.js';
 import { settle, type Task } from '../../../tasks/task.js';
 import type { StoredContent } from '../stored/format.js';
 import type { Batch, Piece, Uploads } from './uploads.js';
@@ -23,27 +24,42 @@ const piecesBehind = new WeakMap<object, readonly Piece[]>();
 
 const totalOf = (parts: readonly { size: number }[]): number => parts.reduce((sum, { size }) => sum + size, 0);
 
-function* pumpPieces(pieces: readonly Piece[], read: ReadPiece, take: TakeBytes, size: number): Task<void> {
+function* pumpPieces(
+  pieces: readonly Piece[],
+  read: ReadPiece,
+  take: TakeBytes,
+  start: number,
+  end: number,
+): Task<void> {
   const ahead: Promise<Uint8Array>[] = [];
-  for (let [next, asked, left] = [0, 0, size]; left > 0; ) {
-    for (; ahead.length < READ_AHEAD && asked < size; next++) {
-      const piece = pieces[next] as Piece;
-      const reading = read(piece);
-      // Its failure is thrown in its turn, if that comes.
-      reading.catch(() => {});
-      ahead.push(reading);
-      asked += piece.size;
-    }
-    const bytes = (yield* settle(ahead.shift() as Promise<Uint8Array>)).subarray(0, left);
-    left -= bytes.length;
-    yield* take(bytes) ?? [];
+  function* takeFirst(): Task<void> {
+    yield* take(yield* settle(ahead.shift() as Promise<Uint8Array>)) ?? [];
   }
+  let offset = 0;
+  for (const piece of pieces) {
+    const [from, to] = [Math.max(0, start - offset), Math.min(piece.size, end - offset)];
+    offset += piece.size;
+    if (from >= to) continue;
+    const reading = read(piece).then((bytes) => bytes.subarray(from, to));
+    // Its failure is thrown in its turn, if that comes.
+    reading.catch(() => {});
+    if (ahead.push(reading) === READ_AHEAD) yield* takeFirst();
+  }
+  while (ahead.length > 0) yield* takeFirst();
 }
 
-export function segmentOver(pieces: readonly Piece[], read: ReadPiece): Segment {
-  const pump = (take: TakeBytes, size: number) => pumpPieces(pieces, read, take, size);
-  piecesBehind.set(pump, pieces);
-  return { from: 'base', size: totalOf(pieces), pump };
+/** The bytes of `pieces` from `start` on. */
+export function segmentOver(pieces: readonly Piece[], read: ReadPiece, start = 0): Segment {
+  const pump = (take: TakeBytes, size: number) => pumpPieces(pieces, read, take, start, start + size);
+  if (start === 0) piecesBehind.set(pump, pieces);
+  const skip = (count: number) => segmentOver(pieces, read, start + count);
+  return { from: 'base', size: totalOf(pieces) - start, pump, skip };
+}
+
+/** `read`, with the last few pieces kept, since a file may be read in much smaller steps. */
+export function keepingLast(read: ReadPiece): ReadPiece {
+  const kept = new BoundedMap<string, Uint8Array>(2 * PIECE_BYTES);
+  return async (piece) => kept.get(piece.hash) ?? kept.set(piece.hash, await read(piece), Math.max(piece.size, 1024));
 }
 
 export function piecesOf(segment: Segment): readonly Piece[] | undefined {
@@ -51,17 +67,15 @@ export function piecesOf(segment: Segment): readonly Piece[] | undefined {
 }
 
 export function segmentOf(content: StoredContent, read: ReadPiece): Segment {
-  return 'bytes' in content ? inMemory(Buffer.from(content.bytes, 'base64')) : segmentOver(content.chunks, read);
+  if ('bytes' in content) return inMemory(Buffer.from(content.bytes, 'base64'));
+  const segment = segmentOver(content.chunks, read);
+  const digest = content.chunks.length === 1 ? content.chunks[0]?.hash : content.sha256;
+  if (digest) digests.set(segment, digest);
+  return segment;
 }
 
 export function sizeOfContent(content: StoredContent): number {
   return 'bytes' in content ? Buffer.byteLength(content.bytes, 'base64') : totalOf(content.chunks);
-}
-
-/** The SHA-256 of content in chunks, if it can be had without reading them. */
-export function knownDigest(content: StoredContent): string | undefined {
-  if ('bytes' in content) return undefined;
-  return content.sha256 ?? (content.chunks.length === 1 ? content.chunks[0]?.hash : undefined);
 }
 
 /** Turns bytes into pieces, which it gives to `uploads` to hold. Past `limit` bytes there, it waits for them to be sent. */

@@ -106,7 +106,10 @@ class Rebase {
   /** Whether the body would have done the same with `present` under this name. */
   async #isUnnoticed({ node, original, looks }: DraftEntry, present: StoredEntry | undefined): Promise<boolean> {
     if (this.overlay.isSurveyed) return false;
-    if (node?.kind === 'file') return !looks && node.content !== undefined && (!present || present.kind === 'file');
+    if (node?.kind === 'file') {
+      const wasOnlyWritten = !looks && node.content !== undefined && (!original || original === node);
+      return wasOnlyWritten && (!present || present.kind === 'file');
+    }
     if (original || present?.kind !== 'folder' || (node && node.kind !== 'folder')) return false;
     return (await inParallel(looks ?? [], (rest) => this.#isMissing(present, rest))).every(Boolean);
   }

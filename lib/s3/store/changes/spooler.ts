@@ -4,8 +4,8 @@ import { digests, type Segment, type TakeBytes } from '../../../draft/content.js
 import { ExactFsError } from '../../../errors/errors.js';
 import { type Content, pump } from '../../../tasks/data.js';
 import type { Task } from '../../../tasks/task.js';
-import { type CutContent, Cutter, piecesOf, segmentOver } from './pieces.js';
-import { LostUpload, type Piece, type Uploads } from './uploads.js';
+import { type CutContent, Cutter, keepingLast, piecesOf, segmentOver } from './pieces.js';
+import { LostUpload, type Uploads } from './uploads.js';
 
 /** Past this much, content goes to the bucket before the commit. A dry run holds more, so as to write nothing. */
 const HELD = 16 * 2 ** 20;
@@ -19,6 +19,9 @@ export class Spooler {
   #thisRun = new Map<Content, Segment | undefined>();
   readonly #earlier = new WeakMap<Content, Segment | undefined>();
   #outdate: () => Error = () => new LostUpload();
+  readonly #readPiece = keepingLast((piece) =>
+    this.uploads.read(piece).catch((error) => Promise.reject(error instanceof LostUpload ? this.#outdate() : error)),
+  );
 
   constructor(
     private readonly uploads: Uploads,
@@ -61,9 +64,7 @@ export class Spooler {
       const { bytes } = cut;
       return { from: 'base', size: bytes.length, pump };
     }
-    const read = (piece: Piece) =>
-      this.uploads.read(piece).catch((error) => Promise.reject(error instanceof LostUpload ? this.#outdate() : error));
-    const segment = segmentOver(cut.pieces, read);
+    const segment = segmentOver(cut.pieces, this.#readPiece);
     if (cut.digest) digests.set(segment, cut.digest);
     return segment;
   }
