@@ -73,6 +73,7 @@ class Transacting<T> {
     let ending = await this.#end(run, (commit) => writer.contention().inQueue(commit));
     const contention = writer.contention();
     for (let losses = 0; !ending; losses++) {
+      writer.noteLoss();
       run.scope.operations.ending = 'aborted';
       await runAsync(report(this.#url, { is: 'tried', tr: run.scope.tr, value: undefined }, RELEASED));
       ending = await contention.inQueue(async () => {

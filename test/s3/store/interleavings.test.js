@@ -113,6 +113,26 @@ test('8 hosts on separate files run no body twice, and take turns', async () => 
   expect(longest.wait).toBeLessThan(3000);
 });
 
+test.for([
+  ['over a slow link', 100, 0],
+  ['with a slow body, on the same file', 5, 1500],
+])('a host %s gets its turn among busy ones', async ([, latency, thinking]) => {
+  const network = await Network.start(4);
+  const count = (store, name, milliseconds) =>
+    store.transaction(async (tr) => {
+      const old = Number((await tr.read(name)) ?? 0);
+      await network.sleep(milliseconds);
+      await tr.write(name, String(old + 1));
+    });
+  const stops = [0, 1].map(() => network.host({}, () => 15)).map((store) => repeating(() => count(store, 'busy', 0)));
+  const slow = network.host({}, () => latency);
+  const ending = outcome(count(slow, thinking ? 'busy' : 'slow', thinking));
+  expect(await network.run(ending.finally(() => Promise.all(stops.map((stop) => stop()))))).toBe('ok');
+  // Left to chance, it would lose until its time was up.
+  expect(network.now).toBeGreaterThan(2000);
+  expect([...network.stored.keys()].filter((key) => key.startsWith('claims/'))).toEqual([]);
+});
+
 test('a slow stream commits at its first try, under a gc that never rests', async () => {
   const network = await Network.start(2);
   const [writer, collector] = [network.host(), network.host()];
@@ -125,6 +145,30 @@ test('a slow stream commits at its first try, under a gc that never rests', asyn
   await network.run(writer.transaction((tr) => tr.write('large', slowly(++runs))).then(stop));
   expect([runs, network.dangling.size]).toEqual([1, 0]);
   expect([...network.stored.keys()].filter((key) => key.startsWith('claims/'))).toEqual([]);
+});
+
+test('a lost answer is settled however many commits follow, unless 128 other hosts have made them', async () => {
+  const network = await Network.start(5);
+  const [ours, busy] = [network.host(), network.host()];
+  await network.run(put(ours, { log: '' }));
+  const calls = [];
+  async function loseAnswerDuring(others) {
+    ours.host.onCommit = () => others().then(() => Promise.reject(Object.assign(new Error(), { code: 'ECONNRESET' })));
+    return network.run(
+      outcome(
+        ours.transaction((tr) => {
+          tr.afterAbort(() => calls.push('aborted'));
+          return tr.append('log', 'x');
+        }),
+      ),
+    );
+  }
+  const commits = (hostFor) => async () => {
+    for (let index = 0; index < 130; index++) await put(hostFor(), { other: `${index}` });
+  };
+  expect(await loseAnswerDuring(commits(() => busy))).toBe('ok');
+  expect(await loseAnswerDuring(commits(() => network.host({}, () => 1)))).toBe('EXACTFS_OUTCOME_UNKNOWN');
+  expect([await network.run(textOf(busy, 'log')), calls]).toEqual(['xx', []]);
 });
 
 test('one gc frees the upload and the claim of a killed host', async () => {

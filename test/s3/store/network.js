@@ -71,13 +71,17 @@ export class Network {
     return result;
   }
 
-  /** A store on a host whose requests take `latency()` each way. After `kill()`, it sends and hears nothing. */
+  /**
+   * A store on a host whose requests take `latency()` each way. After `kill()`, it sends and hears nothing.
+   * `host.onCommit` is awaited once, before the answer to a write of the head.
+   */
   host(options, latency = () => 2 + this.random() * 16) {
-    const host = { isDead: false, requests: 0 };
+    const host = { isDead: false };
     const send = async (command) => {
-      host.requests++;
       if (host.isDead) await new Promise(() => {});
       const [answer] = await Promise.allSettled([this.#carry(command, latency)]);
+      const { onCommit } = host;
+      if (onCommit && command.input.Body && command.input.Key === 'head') await onCommit(delete host.onCommit);
       await this.sleep(latency());
       if (host.isDead) await new Promise(() => {});
       return answer.status === 'fulfilled' ? answer.value : Promise.reject(answer.reason);

@@ -17,8 +17,8 @@ import {
   ROOT,
   type StoredEntry,
   type StoredFile,
+  shortId,
 } from '../stored/format.js';
-import { shortId } from '../stored/head.js';
 import { inParallel } from '../stored/objects.js';
 import type { StateReader } from '../stored/state-reader.js';
 import { cutSegments, placeContent, segmentOf } from './pieces.js';

@@ -1,7 +1,9 @@
 // One call's way to a new head: prepare it over the present one, send its objects, replace the head on the condition
 // that it has not moved, and if it has, do so again.
 import { ExactFsError, quote } from '../../../errors/errors.js';
+import { clock } from '../../../io/system.js';
 import { Contention, type S3WaitOptions } from '../../conditional/contention.js';
+import { Claim } from '../stored/claims.js';
 import { type EntryUpdates, isSame, type ObjectRef, type StoreHead } from '../stored/format.js';
 import { type FetchedHead, HEAD, type HeadObject } from '../stored/head.js';
 import { fold } from '../stored/manifest.js';
@@ -13,6 +15,9 @@ const MOST_RECENT_BYTES = 32 * 1024;
 /** Rivals that lost together spread out over this many round trips. The pause does not grow, or losers would starve. */
 const JITTER = 2;
 const LONGEST_JITTER = 1000;
+/** A call that has lost so often, over so many milliseconds, claims a turn. */
+const LOSSES_BEFORE_TURN = 3;
+const WAIT_BEFORE_TURN = 2000;
 
 export type HeadUpdate = Partial<Pick<StoreHead, 'history' | 'epoch' | 'floor'>> & { readonly entries?: EntryUpdates };
 
@@ -36,6 +41,9 @@ export class Writer {
   /** The latest head that this call has met. */
   #head: FetchedHead;
   #fold: Fold | undefined;
+  #losses = 0;
+  #firstLossAt: number | undefined;
+  #turn: Claim | undefined;
 
   constructor(
     readonly heads: HeadObject,
@@ -58,6 +66,18 @@ export class Writer {
     return new Contention(objects.bucket, `update ${objects.prefix}${HEAD}`, objects.url(), this.options, describe);
   }
 
+  /** Call it each time that another host has come first. */
+  noteLoss(): void {
+    this.#firstLossAt ??= clock.monotonic();
+    if (++this.#losses < LOSSES_BEFORE_TURN || clock.monotonic() - this.#firstLossAt < WAIT_BEFORE_TURN) return;
+    this.#turn ??= new Claim(this.heads.objects, 'turn');
+  }
+
+  /** Gives up what the call has claimed. */
+  async close(): Promise<void> {
+    await Promise.all([this.uploads.close(), this.#turn?.release()]);
+  }
+
   /** The head as it is now. */
   async refresh(): Promise<FetchedHead> {
     return this.#moveTo(await this.heads.read(this.options.signal));
@@ -77,12 +97,14 @@ export class Writer {
         if (!update) return head;
         const state = await this.#stateAfter(head, update, batch);
         await batch.send();
-        const outcome = await heads.replace(head, state, { signal, jitter: contention && this.jitter });
+        const replacing = heads.replace(head, state, { signal, jitter: contention && this.jitter });
+        const [outcome] = await Promise.all([replacing, heads.courtesy.whileWriting()]);
         if (outcome.hasLanded) return outcome.head;
         this.#moveTo(outcome.head);
       } catch (error) {
         this.#moveTo(await heads.after(error, head, signal));
       }
+      this.noteLoss();
       if (this.#head.floor > head.floor && uploads.isExposed) await uploads.claim();
       // The time counts from the first loss, so that it is not used up by a long upload.
       if (contention && contention.timeLeft <= 0) await contention.pause(0, 0);
@@ -137,11 +159,12 @@ export async function writing<T>(
   options: S3WaitOptions,
   work: (writer: Writer, head: FetchedHead) => Promise<T>,
 ): Promise<T> {
+  await heads.courtesy.giveWay(options);
   const head = await heads.read(options.signal);
   const writer = new Writer(heads, head, options);
   try {
     return await work(writer, head);
   } finally {
-    await writer.uploads.close();
+    await writer.close();
   }
 }

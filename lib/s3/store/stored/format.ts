@@ -1,5 +1,6 @@
 // Format 1 of a store in a bucket: what is stored, and the checks that it must pass when it is read.
 // docs/internals/s3-store.md describes it.
+import { randomBytes } from 'node:crypto';
 import { ExactFsError, quote } from '../../../errors/errors.js';
 import { sha256 } from '../../../io/hash.js';
 
@@ -92,6 +93,11 @@ export const HISTORY = '!';
 /** An entry is stored under the id of its folder, and not its path. So a folder is renamed by moving one entry. */
 export function entryKey(folderId: string, name: string): string {
   return `${folderId}/${name}`;
+}
+
+/** 72 random bits. */
+export function shortId(): string {
+  return randomBytes(9).toString('base64url');
 }
 
 export function splitKey(key: string): [folderId: string, name: string] {

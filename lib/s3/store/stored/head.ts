@@ -1,5 +1,4 @@
 // The head: the one object of a store that is replaced, and so the one place where hosts are put in order.
-import { randomBytes } from 'node:crypto';
 import { ExactFsError, markCommitted, messageOf, printable, quote } from '../../../errors/errors.js';
 import { clock } from '../../../io/system.js';
 import { BoundedMap } from '../../../tasks/bounded-map.js';
@@ -7,7 +6,8 @@ import { readWhole } from '../../bucket/download.js';
 import { backOff, hasStatus, isFailure, isRefusal, naming } from '../../bucket/failure.js';
 import { conditionOn, leavesDoubt, mayPass } from '../../conditional/conditional-write.js';
 import { demand, forgetFindings, type ProbeResult, recheck } from '../../conditional/probe.js';
-import { damaged, decodeHead, encodeHead, NO_STORE, type StoreHead } from './format.js';
+import { Courtesy } from './claims.js';
+import { damaged, decodeHead, encodeHead, NO_STORE, type StoreHead, shortId } from './format.js';
 import { MissingObject, OBJECT_NAME, OBJECTS, type StoreObjects } from './objects.js';
 
 export const HEAD = 'head';
@@ -20,21 +20,19 @@ const MOST_SILENCES = 3;
 /** A head as the bucket has it. There is no ETag where there is no store. */
 export type FetchedHead = StoreHead & { readonly etag?: string };
 
-/** 72 random bits. */
-export function shortId(): string {
-  return randomBytes(9).toString('base64url');
-}
-
 export class HeadObject {
   /** How long the last request for the head took, in milliseconds. */
   roundTrip = 0;
+  readonly courtesy: Courtesy;
   #newest: FetchedHead = NO_STORE;
   /** Our writes that we know to have landed. The head need not go on listing them. */
   readonly #confirmed = new BoundedMap<string, true>(MOST_WRITES);
   /** For an object that was missing: the serial of a head that was read afterwards. */
   readonly #missingAt = new BoundedMap<string, number>();
 
-  constructor(readonly objects: StoreObjects) {}
+  constructor(readonly objects: StoreObjects) {
+    this.courtesy = new Courtesy(objects);
+  }
 
   /** Refuses a server that would ignore the condition of a write. */
   checkServer(signal?: AbortSignal): Promise<ProbeResult> {
