@@ -10,7 +10,7 @@ import { fold } from '../stored/manifest.js';
 import { Batch, Uploads } from './uploads.js';
 
 /** Past either of these, the head's recent changes go into pages. */
-const MOST_RECENT = 40;
+const MOST_RECENT = 32;
 const MOST_RECENT_BYTES = 32 * 1024;
 /** Rivals that lost together spread out over this many round trips. The pause does not grow, or losers would starve. */
 const JITTER = 2;

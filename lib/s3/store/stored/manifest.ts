@@ -75,20 +75,20 @@ export async function entriesIn(objects: StoreObjects, head: StoreHead, id: stri
   return found;
 }
 
-/** Cuts rows into runs of about equal size, each of which fits a page. */
-function split<T>(rows: readonly T[]): T[][] {
-  const sizes = rows.map((row) => JSON.stringify(row).length + 1);
-  const total = sizes.reduce((sum, size) => sum + size, 0);
-  const share = total / Math.ceil(total / PAGE_BYTES);
+/** The rows of each page. If one page cannot hold them all, each is left half empty, so that it does not split again soon. */
+function split<T>(rows: readonly T[]): (readonly T[])[] {
+  const total = JSON.stringify(rows).length;
+  if (total <= PAGE_BYTES) return rows.length > 0 ? [rows] : [];
+  const share = total / Math.floor(total / (PAGE_BYTES / 2));
   const runs: T[][] = [];
   let filled = share;
-  for (const [index, row] of rows.entries()) {
+  for (const row of rows) {
     if (filled >= share) {
       runs.push([]);
       filled = 0;
     }
     runs.at(-1)?.push(row);
-    filled += sizes[index] as number;
+    filled += JSON.stringify(row).length + 1;
   }
   return runs;
 }
