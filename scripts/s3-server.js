@@ -36,13 +36,13 @@ export function localClient(endpoint, { user = 'owner', ...options } = {}) {
   // The lock file pins an SDK that supports this Node, so its notice about later releases does not apply.
   process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
   return new S3Client({
+    // Not every server understands the SDK's newer checksums.
+    requestChecksumCalculation: 'WHEN_REQUIRED',
     ...options,
     endpoint,
     forcePathStyle: true,
     region: REGION,
     credentials: { ...USERS[user] },
-    // Not every server understands the SDK's newer checksums.
-    requestChecksumCalculation: 'WHEN_REQUIRED',
   });
 }
 

@@ -5,6 +5,7 @@ import type { Bucket } from './bucket/bucket.js';
 import { Download, readWhole, WHOLE } from './bucket/download.js';
 import { Failure, hasStatus, isFailure, naming } from './bucket/failure.js';
 import { checkLength, nameOf, prefixOf } from './bucket/keys.js';
+import { putIfPresent } from './bucket/put-if-present.js';
 import { upload } from './bucket/upload.js';
 import { findOut, tryCondition } from './conditional/probe.js';
 
@@ -84,7 +85,10 @@ export class BucketStorage implements Storage {
         if (!head) return false;
         try {
           // With the condition, a request that arrives after the file was removed cannot make it again.
-          await bucket.put(key, EMPTY, isConditional ? { IfMatch: unquoted(head.etag) } : {});
+          const condition = isConditional ? { IfMatch: unquoted(head.etag) } : {};
+          await (isConditional && bucket.server === 'minio'
+            ? putIfPresent(bucket, key, EMPTY, condition)
+            : bucket.put(key, EMPTY, condition));
           break;
         } catch (error) {
           // The file has just gone, or this server refuses the condition. The second look tells which.

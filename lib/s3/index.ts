@@ -1,4 +1,5 @@
 export type { S3Dirent, S3Stats } from './files/entries.js';
+export type { S3FileHandle } from './files/file-handle.js';
 export type { S3Properties } from './files/properties.js';
 export {
   ListingCache,
@@ -6,6 +7,7 @@ export {
   type ListingCacheStats,
   type WarmerOptions,
 } from './listing/listing-cache.js';
+export type { S3LockInfo } from './lock/inspect.js';
 export type { S3Lock, S3LockOptions } from './lock/with-lock.js';
 export { S3Fs } from './s3-fs.js';
 export type {

@@ -1,6 +1,15 @@
 // The options of S3Fs and of its methods.
 import type { S3Client } from '@aws-sdk/client-s3';
-import { aBoolean, aDuration, anEncoding, anInteger, aSignal, type OptionRules, rule } from '../errors/options.js';
+import {
+  aBoolean,
+  aDuration,
+  anEncoding,
+  anInteger,
+  aSignal,
+  type OptionRules,
+  rule,
+  type ValueRule,
+} from '../errors/options.js';
 import { flags } from '../io/system.js';
 import { hasTag } from '../tasks/runtime.js';
 import type { S3WaitOptions } from './conditional/contention.js';
@@ -79,6 +88,9 @@ const recordOf = (isName: typeof isHeader, isText: typeof isHeader) => (record: 
 
 const aHeader = rule('text in printable ASCII, since it is sent as a header', isHeader);
 const aFlag = rule("'w' or 'wx', since S3 can only replace an object whole", (flag) => plainFlag(flag) !== undefined);
+export const aReadingFlag: ValueRule = rule("'r', since S3 can only replace an object whole; use writeFile", (flag) =>
+  ['r', 'rs', 'sr', flags.O_RDONLY].includes(flag as string),
+);
 /** In `fs.cp`, `force: false` keeps a file that exists. */
 const force = rule("left out; only `flag: 'wx'`, in a write, keeps a file that exists", Boolean);
 const READING = { encoding: anEncoding, signal: aSignal };

@@ -11,12 +11,15 @@ import { naming, refusal } from './bucket/failure.js';
 import { checkLength, fits, locate, prefixOf, type S3Path } from './bucket/keys.js';
 import { BucketStorage } from './bucket-storage.js';
 import * as changes from './files/changes.js';
+import { copyFile } from './files/copy-file.js';
 import { S3Dirent, S3Stats } from './files/entries.js';
+import { S3FileHandle } from './files/file-handle.js';
 import { checkAttributes } from './files/metadata.js';
 import { toDetails } from './files/properties.js';
 import { openFile, readFolder, readStream } from './files/reads.js';
 import { type S3Mount, type S3Write, updateFile, writeFile, writeStream } from './files/writes.js';
 import { type BucketView, find, liveView } from './listing/view.js';
+import { inspectLock, type S3LockInfo } from './lock/inspect.js';
 import { type S3Lock, type S3LockOptions, withLock } from './lock/with-lock.js';
 import type {
   S3FsOptions,
@@ -25,7 +28,7 @@ import type {
   S3WriteOptions,
   S3WriteStreamOptions,
 } from './s3-fs-options.js';
-import { plainFlag, RULES } from './s3-fs-options.js';
+import { aReadingFlag, plainFlag, RULES } from './s3-fs-options.js';
 
 const PROMISES = [
   ...['stat', 'lstat', 'readdir', 'readFile', 'readlink'],
@@ -104,7 +107,9 @@ export class S3Fs {
   async readdir(path: string, options?: string | object): Promise<S3Dirent[] | string[]> {
     type Options = { withFileTypes?: boolean; recursive?: boolean };
     const { withFileTypes, recursive } = checkReadOptions<Options>('S3Fs.readdir', options, RULES.readdir);
-    const children = await this.#read('scandir', path, (view, target) => readFolder(view, target, Boolean(recursive)));
+    const children = await this.#read('scandir', path, (view, target) =>
+      readFolder(this.#mount.bucket, view, target, Boolean(recursive)),
+    );
     if (!withFileTypes) return children.map(({ within, name }) => within + name);
     const folder = (within: string) => (within ? posix.join(path, within.slice(0, -1)) : path);
     return children.map(({ within, name, isFolder }) => new S3Dirent(name, folder(within), isFolder));
@@ -139,6 +144,16 @@ export class S3Fs {
         openFile(view, target, () => Download.open(this.#mount.bucket, target.key, { start, end }, ended)),
       );
     return readStream(path, open, { encoding, highWaterMark, signal });
+  }
+
+  /** Opens one version of a file, to read parts of it. The handle holds no connection. Only the flag `'r'` is allowed. */
+  async open(path: string, flags?: string | number): Promise<S3FileHandle> {
+    checkValue('flags', flags ?? 'r', aReadingFlag);
+    const { bucket, unixMetadata } = this.#mount;
+    return this.#read('open', path, async (view, target) => {
+      const version = await openFile(view, target, () => bucket.head(target.key));
+      return new S3FileHandle(bucket, target.key, path, version, unixMetadata);
+    });
   }
 
   /** Makes or replaces a file, whole or not at all. Streams and iterables go up in bounded memory. */
@@ -180,6 +195,11 @@ export class S3Fs {
     return naming('open', path, () => withLock(this.#mount, this.#locate(path), path, fn, given));
   }
 
+  /** Tells who holds the lock at `path`, or gives `undefined` if it is free. It costs one request, and changes nothing. */
+  inspectLock(path: string): Promise<S3LockInfo | undefined> {
+    return naming('open', path, () => inspectLock(this.#mount.bucket, this.#locate(path)));
+  }
+
   /** The file changes just before `finish`. If the stream fails or is destroyed first, its parts are discarded. */
   createWriteStream(path: string, options?: BufferEncoding | S3WriteStreamOptions): Writable {
     const given = checkOptions<S3WriteStreamOptions>('S3Fs.createWriteStream', options, RULES.createWriteStream);
@@ -199,6 +219,14 @@ export class S3Fs {
       return this.#mount.bucket.inOrder([source.key, destination.key], work);
     };
     return naming('rename', from, move, to);
+  }
+
+  /**
+   * Copies one version of a file, with its properties. `to` changes whole or not at all. With `COPYFILE_EXCL` in `mode`,
+   * it fails with EEXIST if `to` exists, and of several hosts one wins.
+   */
+  async copyFile(from: string, to: string, mode: number = 0): Promise<void> {
+    return naming('copyfile', from, () => copyFile(this.#mount, this.#locate(from), this.#locate(to), to, mode), to);
   }
 
   /** Removes a file. */

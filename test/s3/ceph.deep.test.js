@@ -1,9 +1,3 @@
-import { onRealServer } from './support/real-server.js';
+import { COUNTING_SUITES, FULL_SUITES, onRealServer } from './support/real-server.js';
 
-onRealServer(
-  'ceph',
-  ...['files/behaviour.test', 'files/streams.test', 'files/properties.test', 'files/holding-back.test'],
-  ...['listing/freshness.test', 'listing/requests.test', 'listing/property.test', 'listing/warmer.test'],
-  ...['hosts/update.test', 'hosts/lock.test', 'hosts/waiting.test', 'hosts/lease.test', 'hosts/processes'],
-  ...['bucket/bad-answers', 'bucket/sweep'],
-);
+onRealServer('ceph', ...FULL_SUITES, ...COUNTING_SUITES, 'bucket/sweep');

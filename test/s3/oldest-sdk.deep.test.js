@@ -26,5 +26,5 @@ sweptFaults.splice(0, Infinity, 'cut in the body', '200 with an error', '200 wit
 onRealServer(
   'ceph',
   ...['files/behaviour.test', 'files/streams.test', 'files/properties.test', 'hosts/update.test', 'hosts/lock.test'],
-  ...['bucket/bad-answers', 'bucket/sweep'],
+  ...['bucket/bad-answers', 'bucket/sweep', 'files/file-handle.test'],
 );

@@ -9,8 +9,9 @@ export interface Head {
   /** Rounded down to a second, since HEAD gives no more and a listing must agree with it. */
   readonly modified: number;
   readonly etag: string | undefined;
-  /** Only a real HEAD or GET gives this. */
+  /** Only a real HEAD or GET gives these. */
   readonly metadata?: ObjectMetadata;
+  readonly versionId?: string;
 }
 
 export interface ListedObject extends Head {
@@ -37,8 +38,9 @@ export function hasVersion({ VersionId }: { VersionId?: string } = {}): boolean 
   return Boolean(VersionId) && VersionId !== 'null';
 }
 
-export function toHead({ ContentLength = 0, LastModified, ETag, Metadata = {} }: HeadObjectCommandOutput): Head {
-  return { size: ContentLength, modified: wholeSeconds(LastModified), etag: ETag, metadata: Metadata };
+export function toHead(answer: HeadObjectCommandOutput): Head {
+  const { ContentLength: size = 0, ETag: etag, Metadata: metadata = {}, VersionId: versionId } = answer;
+  return { size, modified: wholeSeconds(answer.LastModified), etag, metadata, versionId };
 }
 
 export function toPage(answer: ListObjectsV2CommandOutput): ListingPage {
@@ -49,7 +51,8 @@ export function toPage(answer: ListObjectsV2CommandOutput): ListingPage {
       key: decode(Key),
       size: Size,
       modified: wholeSeconds(LastModified),
-      etag: ETag,
+      // As a HEAD gives it. rclone leaves the quotes out here.
+      etag: ETag && `"${unquoted(ETag)}"`,
     })),
     prefixes: (answer.CommonPrefixes ?? []).map(({ Prefix }) => decode(Prefix)),
     isLast: !answer.IsTruncated,

@@ -13,19 +13,21 @@ import { hasCode, quote } from '../../errors/errors.js';
 import { KeyedQueue, type Turn } from '../../tasks/keyed-queue.js';
 import { runAsync } from '../../tasks/task.js';
 import { type Head, isGenuine, type ListedObject, type ListingPage, toHead, toPage, unquoted } from './answers.js';
-import { type Client, Exchange, NO_ANSWER, perClient, type S3Command, type SendOptions } from './exchange.js';
-import { Failure, hasStatus, isFailure, pause, requestFailure, unless } from './failure.js';
+import { type Client, Exchange, linkOf, NO_ANSWER, perClient, type S3Command, type SendOptions } from './exchange.js';
+import { BUSY_PATIENCE, Failure, hasStatus, isFailure, pause, requestFailure, unless, whileBusy } from './failure.js';
 import { fits, prefixesOver, prefixOf } from './keys.js';
+import type { ServerName } from './servers.js';
 
 export interface RequestObserver {
   requested(operation: string): void;
-  changed(bucket: string, key: string): void;
+  /** `isWrite` says that the request cannot have removed anything. */
+  changed(bucket: string, key: string, isWrite?: boolean): void;
 }
 
 /** What a PUT carries besides its bytes. */
 export type PutDetails = Omit<PutObjectCommandInput, 'Bucket' | 'Key' | 'Body'>;
 
-/** `attempts` is how many times the request was sent. With more than one, a copy may still be on its way. */
+/** `attempts` counts the times that the request was sent and not turned away. With more than one, a copy may still be on its way. */
 export type Answered<Output> = Output & { readonly attempts: number; readonly exchange: Exchange };
 
 /** What ends a wait behind earlier changes: a signal, or a way of its own to wait. */
@@ -38,10 +40,12 @@ export const PAGE = 1000;
 
 const changesOf = perClient(() => new KeyedQueue((prefix) => prefixesOver(prefix).slice(1)));
 
-export class Bucket {
-  /** Whether the last answer came from Ceph's gateway, which has a condition of its own for a DELETE. */
-  isCeph = false;
+/** How many of the SDK's attempts, which ended in `outcome`, may have had an effect. */
+function attemptsOf(outcome: unknown, exchange: Exchange): number {
+  return (Object(outcome).$metadata?.attempts ?? 1) - exchange.turnedAway;
+}
 
+export class Bucket {
   constructor(
     readonly client: Client,
     readonly name: string,
@@ -51,6 +55,22 @@ export class Bucket {
     /** Set for renewals, which go ahead of other requests and are never repeated here. */
     private readonly isUrgent = false,
   ) {}
+
+  /** Known from the client's first answer on. */
+  get server(): ServerName | undefined {
+    return linkOf(this.client).server;
+  }
+
+  /** Whether a folder is more than a part of its files' keys, and so can be empty without a marker. */
+  get hasRealFolders(): boolean {
+    return this.server === 'seaweedfs' || this.server === 'rclone';
+  }
+
+  /** Whether a request may have a `heldBody`. */
+  get canHoldBodyBack(): boolean {
+    const { isNodeHttp, sockets } = linkOf(this.client);
+    return Boolean(isNodeHttp) && sockets.limit > 1;
+  }
 
   /** The same bucket, for requests that are of no use after `timeout`. */
   urgent(timeout: number): Bucket {
@@ -70,13 +90,17 @@ export class Bucket {
 
   /**
    * Sends a request, and leaves its exchange for the caller to close. The SDK repeats what fails; this repeats once,
-   * with twice the patience, what the SDK does not know to have failed.
+   * with twice the patience, what the SDK does not know to have failed. It also outwaits a server that says it is
+   * busy, for longer than the SDK does.
    */
   async open<T>(operation: string, command: S3Command<T>, request: SendOptions = {}): Promise<Answered<T>> {
     const { signal, once, workBytes = 0 } = request;
     signal?.throwIfAborted();
+    const { Key, Prefix } = command.input as { Key?: string; Prefix?: string };
+    if ((Key ?? Prefix)?.includes('\\')) await this.#checkBackslash(Key ?? Prefix);
     this.observer?.requested(operation);
-    for (let round = 1; ; round++) {
+    const outwait = whileBusy(this.isUrgent ? this.timeout : BUSY_PATIENCE, signal);
+    for (let round = 1, attempts = 0; ; ) {
       const timeout = round * this.timeout * (1 + workBytes / WORK_PER_TIMEOUT);
       const exchange = new Exchange(this.client, timeout, this.isUrgent);
       let isWorthRepeating = false;
@@ -86,22 +110,32 @@ export class Bucket {
           isWorthRepeating = true;
           throw Object.assign(new Error('the answer is not what S3 gives for a success'), answer, { name: '' });
         }
-        const { attempts = 1, requestId = '' } = Object(answer).$metadata ?? {};
-        this.isCeph = /^tx[0-9a-f]{21}-[0-9a-f]{10}-/.test(requestId);
-        return { ...(answer as T), attempts: round - 1 + attempts, exchange };
+        return { ...(answer as T), attempts: attempts + attemptsOf(answer, exchange), exchange };
       } catch (error) {
         const failure = requestFailure(operation, this.name, error);
         // After a whole answer the connection can serve again.
         if ((failure.status ?? 0) >= 300) exchange.close();
         else exchange.abort();
         signal?.throwIfAborted();
-        isWorthRepeating ||= (error as Error | undefined)?.name === NO_ANSWER;
-        if (!isWorthRepeating || round > 1 || once || this.isUrgent) throw failure;
+        attempts += attemptsOf(error, exchange);
+        if (!once && failure.status === 429 && (await outwait())) continue;
+        isWorthRepeating ||= Object(error).name === NO_ANSWER;
+        if (!isWorthRepeating || round++ > 1 || once || this.isUrgent) throw failure;
       } finally {
         // Also after a failure: a request whose answer was lost may have taken effect.
-        if (CHANGING.has(operation)) this.observer?.changed(this.name, (command.input as { Key: string }).Key);
+        if (CHANGING.has(operation)) {
+          this.observer?.changed(this.name, Key as string, operation !== 'DeleteObject');
+        }
       }
     }
+  }
+
+  /** SeaweedFS reads a backslash as a slash, so that `a\b` would be the file `a/b`, and `..\b` would leave the root. */
+  async #checkBackslash(key = ''): Promise<void> {
+    // Any answer tells which server this is.
+    const hasAnswered = linkOf(this.client).isNodeHttp !== undefined;
+    if (!hasAnswered) await unless('EACCES', this.first(key.slice(0, key.indexOf('\\')), 1));
+    if (this.server === 'seaweedfs') throw new Failure('EINVAL', 'SeaweedFS cannot store a name with a backslash');
   }
 
   /** For a request whose answer has no body to read. */
@@ -157,7 +191,7 @@ export class Bucket {
    */
   async delete(key: string, seen?: Head): Promise<void> {
     // Ceph ignores `If-Match` here, but compares times, in whole seconds.
-    const time = this.isCeph && seen?.modified;
+    const time = this.server === 'ceph' && seen?.modified;
     const headers = time ? { 'x-amz-delete-if-unmodified-since': new Date(time).toISOString() } : undefined;
     const command = new DeleteObjectCommand({ Bucket: this.name, Key: key, IfMatch: seen?.etag });
     const isStillThere = async (): Promise<boolean> => {

@@ -6,7 +6,7 @@ import { checkReadable } from '../../io/files.js';
 import { closeSource, deferErrors } from '../../tasks/data.js';
 import { timers } from '../../tasks/runtime.js';
 import { type Head, toHead, unquoted } from './answers.js';
-import type { Bucket } from './bucket.js';
+import type { Answered, Bucket } from './bucket.js';
 import { perClient } from './exchange.js';
 import { Failure, hasStatus, isFailure, requestFailure } from './failure.js';
 
@@ -14,7 +14,7 @@ import { Failure, hasStatus, isFailure, requestFailure } from './failure.js';
 export type ByteRange = { readonly start: number; readonly end: number };
 
 /** One version of an object, and the headers that came with it. */
-export type WholeObject = Head & { readonly answer: GetObjectCommandOutput; readonly bytes: Buffer };
+export type WholeObject = Head & { readonly answer: Answered<GetObjectCommandOutput>; readonly bytes: Buffer };
 
 export const WHOLE: ByteRange = { start: 0, end: Infinity };
 /** In a row, with no byte gained. */
@@ -38,6 +38,21 @@ async function connect(bucket: Bucket, Key: string, { start, end }: ByteRange, s
 
 type Connection = Awaited<ReturnType<typeof connect>>;
 
+/** Fails with ESTALE if the bucket no longer has that version. */
+async function connectTo(version: Head, bucket: Bucket, key: string, range: ByteRange, signal?: AbortSignal) {
+  const { etag, versionId } = version;
+  // Asking for a version takes a right of its own, so it comes second.
+  for (const pin of [{ IfMatch: etag }, ...(versionId ? [{ VersionId: versionId }] : [])]) {
+    const connection = await connect(bucket, key, range, signal, pin).catch((error) => {
+      if (!hasStatus(error, 403, 404, 412, 416)) throw error;
+    });
+    // Not every server honours the condition.
+    if (connection && unquoted(connection.ETag) === unquoted(etag)) return connection;
+    connection?.exchange.abort();
+  }
+  throw new Failure('ESTALE', 'the file has been replaced or removed since it was opened');
+}
+
 /** Node's handler gives a stream. The one built on fetch may give a Blob. */
 async function* chunksOf(body: GetObjectCommandOutput['Body']): AsyncGenerator<Uint8Array, undefined> {
   if (body && Symbol.asyncIterator in body) yield* body as AsyncIterable<Uint8Array>;
@@ -57,7 +72,7 @@ function hasMd5Etag({ client, name }: Bucket, answer: GetObjectCommandOutput): b
 /** To be read to its end, or closed. */
 export class Download {
   /** The first answer, for its headers. */
-  readonly answer: GetObjectCommandOutput;
+  readonly answer: Answered<GetObjectCommandOutput>;
   /** Whether the content has turned out not to be that of the ETag. */
   isGarbled = false;
   #connection: Connection | undefined;
@@ -92,7 +107,17 @@ export class Download {
     signal?: AbortSignal,
   ): Promise<Download | undefined> {
     const first = await bucket.orMissing(key, () => connect(bucket, key, range, signal), signal);
-    return first && new Download(bucket, key, range, first, signal);
+    const download = first && new Download(bucket, key, range, first, signal);
+    if (first?.size !== 0 || (bucket.server !== 'seaweedfs' && first.ETag !== '""')) return download;
+    // SeaweedFS gives a folder as an empty file, but not to a HEAD. That may find no file, or a newer one.
+    await download?.next();
+    const head = await bucket.head(key, signal);
+    return head && (head.size === 0 ? download : Download.open(bucket, key, range, signal));
+  }
+
+  /** A range of the object that a HEAD gave as `version`. Fails with ESTALE if the bucket no longer has that. */
+  static async of(version: Head, bucket: Bucket, key: string, range: ByteRange): Promise<Download> {
+    return new Download(bucket, key, range, await connectTo(version, bucket, key, range));
   }
 
   /** The next bytes, or `undefined` at the end. Call it once at a time. */
@@ -101,6 +126,10 @@ export class Download {
     if (chunk) this.#md5?.update(chunk);
     else await this.#verify();
     return chunk;
+  }
+
+  async *[Symbol.asyncIterator](): AsyncGenerator<Uint8Array> {
+    for (let chunk = await this.next(); chunk; chunk = await this.next()) yield chunk;
   }
 
   /** Frees the connection. */
@@ -168,18 +197,9 @@ export class Download {
     return undefined;
   }
 
-  async #resume(): Promise<Connection> {
-    const { ETag, VersionId } = this.answer;
+  #resume(): Promise<Connection> {
     const range = { start: this.#position, end: this.#stop - 1 };
-    // Asking for a version takes a right of its own, so it comes second.
-    for (const pin of [{ IfMatch: ETag }, ...(VersionId ? [{ VersionId }] : [])]) {
-      const connection = await connect(this.bucket, this.key, range, this.signal, pin).catch((error) => {
-        if (!hasStatus(error, 403, 404, 412, 416)) throw error;
-      });
-      if (connection && connection.ETag === ETag) return connection;
-      connection?.exchange.abort();
-    }
-    throw new Failure('ESTALE', 'the download was interrupted, and the file has been replaced or removed since');
+    return connectTo(toHead(this.answer), this.bucket, this.key, range, this.signal);
   }
 
   #disconnect(): void {
@@ -206,7 +226,7 @@ export async function readWhole(bucket: Bucket, key: string, signal?: AbortSigna
     try {
       checkReadable(key, head.size);
       const chunks: Uint8Array[] = [];
-      for (let chunk = await download.next(); chunk; chunk = await download.next()) chunks.push(chunk);
+      for await (const chunk of download) chunks.push(chunk);
       return { ...head, answer: download.answer, bytes: Buffer.concat(chunks) };
     } catch (error) {
       download.close();

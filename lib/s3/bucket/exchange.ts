@@ -5,11 +5,12 @@ import type { S3Client } from '@aws-sdk/client-s3';
 import { waitFor, wakeFirst, whenAborted } from '../../tasks/concurrent.js';
 import { closeSource } from '../../tasks/data.js';
 import { isBytes, timers } from '../../tasks/runtime.js';
+import { type ServerName, serverBehind } from './servers.js';
 
 export type Client = Pick<S3Client, 'send'> & Partial<Pick<S3Client, 'config'>>;
 
 type Middleware = (args: { request: HttpMessage }) => Promise<{ response: HttpMessage }>;
-type HttpMessage = { readonly headers: Record<string, string>; readonly body?: unknown };
+type HttpMessage = { readonly headers: Record<string, string>; readonly body?: unknown; readonly statusCode?: number };
 
 /** Any command of the SDK. */
 export interface S3Command<Output = object> {
@@ -26,6 +27,10 @@ export interface SendOptions {
   readonly headers?: Record<string, string>;
   /** The size of an object that the server has to copy or to join before it answers. */
   readonly workBytes?: number;
+  /** Gives the bytes to send, once the server has asked for them. If it fails, so does the request, with none sent. */
+  readonly heldBody?: (signal: AbortSignal) => Promise<Uint8Array>;
+  /** For a request that `heldBody` makes. Its socket is taken already, since waiting for one could never end. */
+  readonly isNested?: boolean;
 }
 
 /** The name of the error for a server that stayed silent, or whose answer was cut. */
@@ -49,18 +54,19 @@ export function perClient<T>(make: () => T): (client: object) => T {
 class Sockets {
   /** The SDK's default, until an answer shows the client's own. */
   limit = 50;
-  readonly #using = new Set<() => void>();
-  readonly #urgent = new Set<() => void>();
-  readonly #ordinary = new Set<() => void>();
+  #used = 0;
+  /** Those who wait, with the number of sockets that each needs. */
+  readonly #urgent = new Map<() => void, number>();
+  readonly #ordinary = new Map<() => void, number>();
   readonly #idle = new Set<() => void>();
 
-  /** Calls `admit` once a socket is free. Gives the function that frees it, or gives up the wait. */
-  ask(isUrgent: boolean, admit: () => void): () => void {
-    const queue = (isUrgent ? this.#urgent : this.#ordinary).add(admit);
+  /** Calls `admit` once `count` sockets are free. Gives the function that frees them, or gives up the wait. */
+  ask(isUrgent: boolean, count: number, admit: () => void): () => void {
+    const queue = (isUrgent ? this.#urgent : this.#ordinary).set(admit, count);
     this.#admit();
     if (queue.has(admit)) wakeFirst(this.#idle);
     return () => {
-      if (!queue.delete(admit)) this.#using.delete(admit);
+      if (!queue.delete(admit)) this.#used -= count;
       this.#admit();
     };
   }
@@ -68,24 +74,27 @@ class Sockets {
   /** Calls `close` as soon as a request has to wait, unless the returned function is called first. */
   whenNeeded(close: () => void): () => void {
     // More than the limit were admitted before it was known. Those wait in the client's own queue.
-    if (this.#urgent.size + this.#ordinary.size > 0 || this.#using.size > this.limit) close();
+    if (this.#urgent.size + this.#ordinary.size > 0 || this.#used > this.limit) close();
     else this.#idle.add(close);
     return () => void this.#idle.delete(close);
   }
 
   #admit(): void {
     for (const queue of [this.#urgent, this.#ordinary]) {
-      for (const admit of queue) {
-        if (this.#using.size >= this.limit * (queue === this.#urgent ? 1 : 1 - RESERVED)) return;
+      for (const [admit, count] of queue) {
+        if (this.#used + count - 1 >= this.limit * (queue === this.#urgent ? 1 : 1 - RESERVED)) return;
         queue.delete(admit);
-        this.#using.add(admit);
+        this.#used += count;
         admit();
       }
     }
   }
 }
 
-const socketsOf = perClient(() => new Sockets());
+/** A client's sockets, and what its answers have shown. Only through Node's own HTTP can a body be held back. */
+type Link = { readonly sockets: Sockets; server?: ServerName; isNodeHttp?: boolean };
+
+export const linkOf: (client: object) => Link = perClient(() => ({ sockets: new Sockets() }));
 
 function addMiddleware(command: S3Command, place: object, middleware: (next: Middleware) => Middleware): void {
   command.middlewareStack.add(middleware as never, { ...place, override: true } as never);
@@ -93,6 +102,10 @@ function addMiddleware(command: S3Command, place: object, middleware: (next: Mid
 
 export class Exchange {
   readonly sockets: Sockets;
+  /** The server's time at its answer, in whole seconds. */
+  answeredAt = Number.NaN;
+  /** How many of the SDK's attempts were turned away with a 429, and so had no effect. */
+  turnedAway = 0;
   readonly #ended = new AbortController();
   readonly #cleanUps: (() => void)[] = [];
   #silentTicks = 0;
@@ -104,12 +117,14 @@ export class Exchange {
     private readonly timeout: number,
     private readonly isUrgent: boolean,
   ) {
-    this.sockets = socketsOf(client);
+    this.sockets = linkOf(client).sockets;
   }
 
   /** Gives the answer. The socket stays taken until `close`, or until `signal` aborts. */
-  async send(command: S3Command, { signal, once, headers }: SendOptions): Promise<unknown> {
-    await waitFor(new Promise<void>((admit) => this.#cleanUps.push(this.sockets.ask(this.isUrgent, admit))), signal);
+  async send(command: S3Command, options: SendOptions): Promise<unknown> {
+    const { signal, once, headers, heldBody, isNested } = options;
+    const ask = (admit: () => void) => this.#cleanUps.push(this.sockets.ask(this.isUrgent, heldBody ? 2 : 1, admit));
+    if (!isNested) await waitFor(new Promise<void>(ask), signal);
     signal?.throwIfAborted();
     if (signal) this.#cleanUps.push(whenAborted(signal, () => this.abort(signal.reason)));
     const retries = { name: 'retryMiddleware', step: 'finalizeRequest', priority: 'high' };
@@ -121,7 +136,7 @@ export class Exchange {
       });
     }
     const innermost = { name: 'exactfsProgress', step: 'deserialize', priority: 'low' };
-    addMiddleware(command, innermost, (next) => (args) => this.#watch(next, args));
+    addMiddleware(command, innermost, (next) => (args) => this.#watch(next, args, heldBody));
     return this.wait(this.client.send(command as never, { abortSignal: this.#ended.signal }));
   }
 
@@ -159,13 +174,22 @@ export class Exchange {
   }
 
   /** Runs around each of the SDK's attempts. */
-  async #watch(next: Middleware, args: { request: HttpMessage }): ReturnType<Middleware> {
+  async #watch(
+    next: Middleware,
+    args: { request: HttpMessage },
+    heldBody: SendOptions['heldBody'],
+  ): ReturnType<Middleware> {
     const { request } = args;
     this.#silentTicks = 0;
     const isLarge = isBytes(request.body) && request.body.length > 4 * SLICE;
     // For a small body, asking first costs a round trip, and old releases of the SDK hang if no answer comes.
     if (!isLarge) delete request.headers.Expect;
-    const body = isLarge && Readable.from(this.#slices(request.body), { objectMode: false });
+    // The SDK knows this value only in lower case. It would then send the body after a while, asked for or not.
+    if (heldBody) request.headers.Expect = '100-Continue';
+    const bytes = request.body as Uint8Array;
+    const body = heldBody
+      ? this.#heldBack(heldBody)
+      : isLarge && Readable.from(this.#slices(bytes), { objectMode: false });
     const result = await next(
       body ? { ...args, request: Object.assign(Object.create(request), request, { body }) } : args,
     );
@@ -174,8 +198,33 @@ export class Exchange {
     this.#rawBody = raw;
     // Some releases of the SDK wait for ever for the rest of a body that was cut, or never tell its checksum stream.
     raw?.on?.('error', (error) => raw === this.#rawBody && this.abort(Object.assign(error, { name: NO_ANSWER })));
-    this.sockets.limit = this.#rawBody?.req?.agent?.maxSockets || this.sockets.limit;
+    if (result.response) this.#learnFrom(result.response);
     return result;
+  }
+
+  #learnFrom({ statusCode, headers = {} }: HttpMessage): void {
+    const link = linkOf(this.client);
+    const request = this.#rawBody?.req;
+    link.server = serverBehind(headers) ?? link.server;
+    // Bun and Deno imitate node:http, and not every release of theirs tells of a `100 Continue`.
+    link.isNodeHttp = Boolean(request?.agent) && !process.versions.bun && !process.versions.deno;
+    this.sockets.limit = request?.agent?.maxSockets || this.sockets.limit;
+    this.answeredAt = Date.parse(headers.date ?? '');
+    if (statusCode === 429) this.turnedAway++;
+    // MinIO hangs up after it has refused a write, without saying so. The next request would be cut.
+    if (request?.method === 'PUT' && statusCode === 412) request.shouldKeepAlive = false;
+  }
+
+  /** What the SDK takes for a stream. It begins once the server has asked for the body, and `give` has given it. */
+  #heldBack(give: (signal: AbortSignal) => Promise<Uint8Array>): Readable {
+    const pipe = (request: ClientRequest) =>
+      request.once('continue', () => {
+        give(this.#ended.signal).then(
+          (bytes) => Readable.from(this.#slices(bytes)).pipe(request),
+          (error) => this.abort(error),
+        );
+      });
+    return Object.assign(new Readable(), { pipe });
   }
 
   /** A large body goes out in slices, so that a slow upload is not taken for a stalled one. */

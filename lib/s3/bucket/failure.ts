@@ -1,9 +1,11 @@
 // Errors shaped like those of node:fs, and the pause before another try. Inner code knows only keys, so the caller's
 // path is added on the way out.
 import { hasCode, markCommitted, messageOf, osError, printable, quote, reword } from '../../errors/errors.js';
+import { clock } from '../../io/system.js';
 import { waitFor } from '../../tasks/concurrent.js';
 
 const DESCRIPTIONS = {
+  EBADF: 'the file is closed',
   EBUSY: 'the root cannot be moved or removed',
   EEXIST: 'file already exists',
   EINVAL: 'invalid argument',
@@ -48,6 +50,11 @@ export function isRefusal({ status, code }: Failure): boolean {
   return status === 412 || code === 'ENOENT';
 }
 
+/** Whether the server asked for fewer requests: with a 429, as R2 does, or with S3's own 503. */
+export function isTooFrequent(failure: Failure | undefined): boolean {
+  return failure?.status === 429 || Object(failure?.cause).name === 'SlowDown';
+}
+
 /** Whether the server gave one of these answers. */
 export function hasStatus(error: unknown, ...statuses: readonly number[]): boolean {
   return isFailure(error) && statuses.includes(error.status ?? 0);
@@ -55,6 +62,7 @@ export function hasStatus(error: unknown, ...statuses: readonly number[]): boole
 
 /** What an error of the client means for a file. */
 export function requestFailure(operation: string, bucket: string, error: unknown): Failure {
+  if (isFailure(error)) return error;
   const { name, code, $metadata } = Object(error);
   const status: number | undefined = $metadata?.httpStatusCode;
   const failure = (as: string, description: string) => new Failure(as, description, status, error);
@@ -66,6 +74,9 @@ export function requestFailure(operation: string, bucket: string, error: unknown
   const answer = [status, name, messageOf(error)].filter((part) => part && part !== 'UnknownError').join(' ');
   const description = `${operation} on bucket ${quote(bucket)} failed (${printable(answer)})`;
   if (status === 403 || name === 'AccessDenied') return failure('EACCES', description);
+  // A server that keeps its objects on a filesystem takes fewer names than S3 does.
+  if (name === 'KeyTooLongError') return failure('ENAMETOOLONG', description);
+  if (name === 'XMinioInvalidObjectName') return failure('EINVAL', description);
   if (hasCode(error, ...NETWORK_CODES)) return failure(code, description);
   return failure(name === 'TimeoutError' ? 'ETIMEDOUT' : 'EIO', description);
 }
@@ -96,4 +107,18 @@ export function pause(milliseconds: number, signal?: AbortSignal): Promise<void>
 /** A random pause after `failures` tries, so that rivals who failed together do not come back together. */
 export function backOff(failures: number, first: number, longest: number, signal?: AbortSignal): Promise<void> {
   return pause(Math.random() * Math.min(first * 2 ** (failures - 1), longest), signal);
+}
+
+/** For how long a request is sent again that the server turns away as too frequent. R2 takes one write a second on a key. */
+export const BUSY_PATIENCE = 20_000;
+
+/** Gives a function that pauses before the next try at a busy server, or gives `false` once `patience` is used up. */
+export function whileBusy(patience: number, signal?: AbortSignal): () => Promise<boolean> {
+  let [tries, endsAt] = [0, Infinity];
+  return async () => {
+    endsAt = Math.min(endsAt, clock.monotonic() + patience);
+    if (clock.monotonic() >= endsAt) return false;
+    await backOff(++tries, 100, 600, signal);
+    return true;
+  };
 }

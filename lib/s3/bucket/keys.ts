@@ -11,6 +11,9 @@ export function isProbe(key: string): boolean {
   return /(^|\/)\.exactfs-probe-1-[0-9a-f]{12}$/.test(key);
 }
 
+/** The empty object that keeps a folder on a server that cannot store its marker. It is not listed either. */
+export const KEEPER = '.exactfs-folder-1';
+
 export interface S3Path {
   readonly key: string;
   /** The prefix of the chroot, which always exists and above which nothing is asked. */

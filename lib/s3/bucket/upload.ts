@@ -10,6 +10,7 @@ import { isBytes } from '../../tasks/runtime.js';
 import { runAsync, settle } from '../../tasks/task.js';
 import type { Bucket, PutDetails } from './bucket.js';
 import type { S3Command } from './exchange.js';
+import { putIfPresent } from './put-if-present.js';
 
 const MOST_PARTS = 10_000;
 /** Large chunks are copied a slice at a time, to bound memory. */
@@ -26,6 +27,8 @@ export interface UploadPlan {
   readonly partSize: number;
   readonly details?: PutDetails;
   readonly signal?: AbortSignal;
+  /** For a single PUT with `If-Match`, on a server that would carry it out although the object is gone. */
+  readonly mustExist?: boolean;
   /** Called before the first part is sent. It may refuse an upload in parts. */
   readonly beforeParts?: () => Promise<unknown>;
   /** Wraps the request that publishes the object. */
@@ -71,7 +74,7 @@ export class Upload {
     this.#multipart.input.end();
     await waitFor(this.#multipart.done, signal);
     this.#failure.signal.throwIfAborted();
-    if (!details?.Tagging || !bucket.isCeph) return;
+    if (!details?.Tagging || bucket.server !== 'ceph') return;
     // Ceph 16 drops the tags of an upload in parts.
     const TagSet = [...new URLSearchParams(details.Tagging)].map(([Key, Value]) => ({ Key, Value }));
     const tagging = new PutObjectTaggingCommand({ Bucket: bucket.name, Key: key, Tagging: { TagSet } });
@@ -158,7 +161,12 @@ async function publish(to: UploadPlan, request: Publish, failed?: AbortSignal): 
 }
 
 function putWhole(to: UploadPlan, bytes: Uint8Array, failed?: AbortSignal): Promise<void> {
-  return publish(to, (once) => to.bucket.put(to.key, bytes, to.details, { signal: to.signal, once }), failed);
+  const { bucket, key, details, signal, mustExist } = to;
+  const put: Publish = (once) =>
+    mustExist
+      ? putIfPresent(bucket, key, bytes, details, { signal, once })
+      : bucket.put(key, bytes, details, { signal, once });
+  return publish(to, put, failed);
 }
 
 /** Sends all of `content`. If that fails, the old object stays and no parts are left. */

@@ -6,7 +6,17 @@ import { ExactFsError, markCommitted, messageOf, printable, quote } from '../../
 import { sha256 } from '../../io/hash.js';
 import { type Head, type ObjectMetadata, unquoted } from '../bucket/answers.js';
 import type { PutDetails } from '../bucket/bucket.js';
-import { backOff, type Failure, hasStatus, isFailure, isRefusal, refusal } from '../bucket/failure.js';
+import {
+  BUSY_PATIENCE,
+  backOff,
+  type Failure,
+  hasStatus,
+  isFailure,
+  isRefusal,
+  isTooFrequent,
+  refusal,
+  whileBusy,
+} from '../bucket/failure.js';
 import type { Publish, UploadPlan } from '../bucket/upload.js';
 import { forgetFindings, type ProbeResult, recheck } from './probe.js';
 
@@ -19,6 +29,8 @@ const METADATA_BYTES = 2048;
 const MOST_ATTEMPTS = 5;
 /** Each silence costs a whole timeout. */
 const MOST_SILENCES = 2;
+/** After this long, a replacement that is turned away as too frequent counts as beaten. Its caller has a timeout. */
+const BUSY_TURN = 3000;
 
 /** The ids of an object's versions, newest first. One that another kind of write made is known by its ETag alone. */
 function historyOf(object: Head | undefined): string[] {
@@ -46,7 +58,7 @@ function fateOf(id: string, base: Head | undefined, now: Head | undefined) {
 }
 
 /** Whether the request may have taken effect despite this failure, or may still. */
-function leavesDoubt({ status, code }: Failure): boolean {
+export function leavesDoubt({ status, code }: Failure): boolean {
   if (status === undefined) return !['ECONNREFUSED', 'ENOTFOUND', 'EAI_AGAIN'].includes(code);
   return status < 300 || (status >= 500 && status !== 501);
 }
@@ -73,7 +85,8 @@ async function land({ bucket, key, signal }: UploadPlan, id: string, base: Head 
   let doubt: unknown;
   /** Whether an attempt had no answer from S3 itself, and so may land later. */
   let isInFlight = false;
-  for (let attempt = 1, silences = 0; ; attempt++) {
+  const outwait = whileBusy(base ? BUSY_TURN : BUSY_PATIENCE, signal);
+  for (let attempt = 1, silences = 0; ; ) {
     signal?.throwIfAborted();
     let failure: Failure;
     try {
@@ -88,6 +101,7 @@ async function land({ bucket, key, signal }: UploadPlan, id: string, base: Head 
       doubt ??= failure;
       isInFlight ||= !hasStatus(failure, 500, 503);
     }
+    if (isTooFrequent(failure) && (await outwait().catch(() => false))) continue;
     if (failure.code === 'ETIMEDOUT') silences++;
     // Also after a plain refusal: something on the way may have sent the request twice.
     const fate = await (isRefused ? Promise.resolve() : backOff(attempt, 20, 500, signal))
@@ -98,10 +112,11 @@ async function land({ bucket, key, signal }: UploadPlan, id: string, base: Head 
     if (isRefused && base && fate === 'not yet') forgetFindings(bucket);
     if (fate === 'unknown' && doubt) throw unknown(doubt);
     if (fate !== 'not yet' || (isRefused && !isInFlight)) throw refusal('EEXIST');
-    if (attempt === MOST_ATTEMPTS || silences === MOST_SILENCES || signal?.aborted || !mayPass(failure)) {
+    const isSpent = attempt++ === MOST_ATTEMPTS || silences === MOST_SILENCES || isTooFrequent(failure);
+    if (isSpent || signal?.aborted || !mayPass(failure)) {
       if (isInFlight) throw unknown(doubt);
       signal?.throwIfAborted();
-      throw base && failure.status === 409 ? refusal('EEXIST') : failure;
+      throw base && (failure.status === 409 || isTooFrequent(failure)) ? refusal('EEXIST') : failure;
     }
   }
 }

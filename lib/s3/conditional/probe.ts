@@ -1,4 +1,4 @@
-// ProbeResult out which conditions a bucket honours. Many servers accept a condition and then ignore it.
+// Finds out which conditions a bucket honours. Many servers accept a condition and then ignore it.
 import {
   AbortMultipartUploadCommand,
   CompleteMultipartUploadCommand,
@@ -11,7 +11,7 @@ import { waitFor } from '../../tasks/concurrent.js';
 import { hasVersion, unquoted } from '../bucket/answers.js';
 import type { Bucket, PutDetails } from '../bucket/bucket.js';
 import { perClient } from '../bucket/exchange.js';
-import { backOff, Failure, isFailure, isRefusal } from '../bucket/failure.js';
+import { backOff, Failure, isFailure, isRefusal, unless } from '../bucket/failure.js';
 import { PROBE, parentOf } from '../bucket/keys.js';
 
 const CONTENT = Buffer.from('exactfs-probe 1\n');
@@ -27,6 +27,8 @@ export const UNTESTED: ProbeResult = { isHonoured: true, isVersioned: true, spel
 export interface ProbeResult {
   readonly isHonoured: boolean;
   readonly isVersioned: boolean;
+  /** Whether a PUT with `If-Match` is carried out if the object is missing. `putIfPresent` makes up for that. */
+  readonly revives?: boolean;
   /** Writes an ETag as this server wants it in `If-Match`. */
   readonly spell: (etag: string) => string;
 }
@@ -96,8 +98,17 @@ async function probe(bucket: Bucket, marker: string, ability: Ability): Promise<
     if (!(await bucket.head(marker))) throw new Failure('EIO', 'the object that tests the bucket was removed at once');
     return undefined;
   }
+  async function makesMarker(): Promise<boolean> {
+    const condition = { IfMatch: NO_SUCH_ETAG };
+    const putOnce = async () => (stored = await bucket.put(marker, CONTENT, condition, { once: true }));
+    const outcome = await tryCondition(putOnce).catch(() => 'failed');
+    if (outcome !== 'failed') return outcome === 'done';
+    // From here on a refusal may mean that an earlier attempt has made the marker.
+    return (await put(condition)) === 'done' || (await unless('EACCES', bucket.head(marker))) !== undefined;
+  }
+  const revives = ability === 'replace' && (await makesMarker());
   const spell = await find();
-  return { isHonoured: spell !== undefined, isVersioned: hasVersion(stored), spell: spell ?? asGiven };
+  return { isHonoured: spell !== undefined, revives, isVersioned: hasVersion(stored), spell: spell ?? asGiven };
 }
 
 /** By client, then by bucket and ability. A probe that failed is not kept. */

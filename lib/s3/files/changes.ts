@@ -5,17 +5,22 @@ import { runAsync, settle } from '../../tasks/task.js';
 import type { ListedObject } from '../bucket/answers.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { Failure, isFailure, refusal, unless } from '../bucket/failure.js';
-import { checkLength, isProbe, keyOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
+import { checkLength, isProbe, KEEPER, keyOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
 import { FOLDER, find, liveView, lookUp, missingFolders } from '../listing/view.js';
 import { grantsOf } from './properties.js';
 import { checkWritable, type S3Mount } from './writes.js';
 
 /** What one CopyObject can take. */
-const LARGEST_COPY = 5 * 1024 ** 3;
+export const LARGEST_COPY: number = 5 * 1024 ** 3;
 const MOST_RENAMED = 50_000;
 
 async function each<T>(items: readonly T[], work: (item: T) => Promise<void>): Promise<void> {
   await runAsync(mapTasks(items, (item) => settle(work(item))));
+}
+
+/** Makes the folder `prefix` last while it is empty. */
+async function mark(bucket: Bucket, prefix: string): Promise<void> {
+  await bucket.put(bucket.server === 'rclone' ? prefix + KEEPER : prefix, new Uint8Array());
 }
 
 /** Gives the key of the first folder that it made, if any. */
@@ -29,7 +34,7 @@ export async function mkdir(bucket: Bucket, target: S3Path, recursive: boolean):
   if (missing.length > 0 && !recursive) throw refusal('ENOENT');
   // Each gets a marker of its own, so that it outlives its children.
   const markers = [...missing.reverse(), prefixOf(target.key)];
-  for (const marker of markers) await bucket.put(marker, new Uint8Array());
+  for (const marker of markers) await mark(bucket, marker);
   return keyOf(markers[0] as string);
 }
 
@@ -43,16 +48,26 @@ export async function unlink(bucket: Bucket, target: S3Path): Promise<void> {
 async function checkEmpty(bucket: Bucket, prefix: string): Promise<ListedObject[]> {
   const found: ListedObject[] = [];
   const isNoData = ({ key, size }: ListedObject) =>
-    key === prefix ? size === 0 : isProbe(key) && parentOf(key) === prefix;
+    key === prefix || key === prefix + KEEPER ? size === 0 : isProbe(key) && parentOf(key) === prefix;
   for await (const { objects } of bucket.pages(prefix, { deep: true, size: 2 })) {
     if (!objects.every(isNoData)) throw refusal('ENOTEMPTY');
     found.push(...objects);
   }
+  if (bucket.hasRealFolders && (await liveView(bucket).list(prefix)).folders.size > 0) throw refusal('ENOTEMPTY');
   return found;
 }
 
 function deleteAll(bucket: Bucket, objects: readonly ListedObject[]): Promise<void> {
   return each(objects, (object) => bucket.delete(object.key, object));
+}
+
+/** Real folders outlast their files. This removes `prefix` and those under it, but none that holds a file by now. */
+async function removeRealFolders(bucket: Bucket, prefix: string): Promise<void> {
+  if (!bucket.hasRealFolders) return;
+  const { files, folders, isMissing } = await liveView(bucket).list(prefix);
+  for (const name of folders) await removeRealFolders(bucket, `${prefix}${name}/`);
+  // These servers would delete a file of the folder's name, so a folder that is not there is left alone.
+  if (!isMissing && files.size === 0) await bucket.delete(prefix);
 }
 
 /** As in POSIX. Otherwise removing `a/${name}` with a name of `..` or `.` would take far more than one child of `a`. */
@@ -65,6 +80,7 @@ export async function rmdir(bucket: Bucket, target: S3Path): Promise<void> {
   checkRemovable(target);
   if ((await find(liveView(bucket), target)) !== FOLDER) throw refusal('ENOTDIR');
   await deleteAll(bucket, await checkEmpty(bucket, prefixOf(target.key)));
+  await removeRealFolders(bucket, prefixOf(target.key));
 }
 
 /** A proxy on the way may resolve `..` in a URL, and so turn the request against a key outside the folder. */
@@ -83,6 +99,7 @@ export async function rm(bucket: Bucket, target: S3Path, recursive: boolean, for
     objects.forEach(checkAddressable);
     await deleteAll(bucket, objects);
   }
+  await removeRealFolders(bucket, prefixOf(target.key));
 }
 
 async function contentsToMove(bucket: Bucket, from: S3Path, to: S3Path): Promise<ListedObject[]> {
@@ -101,7 +118,9 @@ async function contentsToMove(bucket: Bucket, from: S3Path, to: S3Path): Promise
   return objects;
 }
 
-async function copy(bucket: Bucket, from: ListedObject, to: string): Promise<void> {
+/** Copies one object inside the server, with its properties. */
+export async function copy(bucket: Bucket, from: ListedObject, to: string): Promise<void> {
+  if (to.endsWith('/') && bucket.hasRealFolders) return mark(bucket, to);
   const grants = await grantsOf(bucket, from.key);
   await bucket.copy(from, to, grants).catch((error) => {
     // Setting an access list takes a right of its own, and a bucket may forbid new public ones. The copy is then private.
@@ -136,5 +155,11 @@ export async function rename(mount: S3Mount, from: S3Path, to: S3Path): Promise<
   // the same move, they are the only ones left.
   const files = source === FOLDER ? objects.filter(({ key }) => !isProbe(key)) : objects;
   await each(files, (file) => copy(bucket, file, moved(file.key)));
-  await deleteAll(bucket, objects).catch((error) => Promise.reject(markCommitted(error)));
+  if (objects.length === 0 && bucket.hasRealFolders) await mark(bucket, prefixOf(to.key));
+  try {
+    await deleteAll(bucket, objects);
+    if (source === FOLDER) await removeRealFolders(bucket, prefixOf(from.key));
+  } catch (error) {
+    throw markCommitted(error);
+  }
 }

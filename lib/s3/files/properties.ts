@@ -60,6 +60,7 @@ export function notingAcl(details: PutDetails): PutDetails {
 
 /** The parameters that give a new object the access list of `key`. None if it is private, or may not be asked for. */
 export async function grantsOf(bucket: Bucket, key: string, signal?: AbortSignal): Promise<PutDetails> {
+  if (bucket.server === 'rclone') return {};
   const command = new GetObjectAclCommand({ Bucket: bucket.name, Key: key });
   const answer = await bucket.send('GetObjectAcl', command, { signal }).catch((error) => {
     // No right to ask, or a server or stand-in without access lists. Any other failure, such as a 429, may pass.

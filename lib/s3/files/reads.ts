@@ -1,9 +1,14 @@
 // Opening a file and reading a folder, through any view.
 import { Readable } from 'node:stream';
+import { quote } from '../../errors/errors.js';
+import { warn } from '../../errors/report.js';
+import { BoundedMap } from '../../tasks/bounded-map.js';
 import { whenAborted } from '../../tasks/concurrent.js';
+import type { Bucket } from '../bucket/bucket.js';
 import type { Download } from '../bucket/download.js';
+import { perClient } from '../bucket/exchange.js';
 import { hasStatus, naming, refusal } from '../bucket/failure.js';
-import { isName, isProbe, prefixOf, type S3Path } from '../bucket/keys.js';
+import { isName, isProbe, KEEPER, prefixOf, type S3Path } from '../bucket/keys.js';
 import { absence, type BucketView, find } from '../listing/view.js';
 
 /** What `request` gives for the file at `target`. Fails as `open` does if there is none. */
@@ -71,8 +76,25 @@ export function readStream(
 /** `within` is its folder, as a prefix relative to the one that was read. */
 type FolderChild = { readonly within: string; readonly name: string; readonly isFolder: boolean };
 
+const warnedOf = perClient(() => new BoundedMap<string, true>());
+
+/** Other tools may write keys such as `a//b`, which no path leads to. Each client is told of them once. */
+function warnUnreachable(bucket: Bucket, key: string, isFolder: boolean): void {
+  const [warned, url] = [warnedOf(bucket.client), `s3://${bucket.name}/${key}${isFolder ? '/' : ''}`];
+  if (warned.get(url)) return;
+  warned.set(url, true);
+  const what = isFolder ? 'the keys that begin with' : 'the content of';
+  const why = "no path leads to a key with an empty, '.' or '..' name in it; rename it with another S3 client";
+  warn(`readdir leaves out ${what} ${quote(url)}: ${why}`, 'EXACTFS_UNREACHABLE_KEY');
+}
+
 /** The children of a folder in sorted order, and with `recursive` theirs after them. */
-export async function readFolder(view: BucketView, target: S3Path, recursive: boolean): Promise<FolderChild[]> {
+export async function readFolder(
+  bucket: Bucket,
+  view: BucketView,
+  target: S3Path,
+  recursive: boolean,
+): Promise<FolderChild[]> {
   const children: FolderChild[] = [];
   const queue = [''];
   for (const within of queue) {
@@ -80,9 +102,10 @@ export async function readFolder(view: BucketView, target: S3Path, recursive: bo
     if (listing.isMissing && within === '' && !target.isRoot) {
       throw (await view.file(target.key)) ? refusal('ENOTDIR') : await absence(view, target);
     }
-    for (const name of [...new Set([...listing.files.keys(), ...listing.folders])].filter(isName).sort()) {
-      if (isProbe(name)) continue;
+    for (const name of [...new Set([...listing.files.keys(), ...listing.folders])].sort()) {
       const isFolder = !listing.files.has(name);
+      if (!isName(name)) warnUnreachable(bucket, prefixOf(target.key) + within + name, listing.folders.has(name));
+      if (!isName(name) || isProbe(name) || (name === KEEPER && !isFolder)) continue;
       children.push({ within, name, isFolder });
       if (isFolder && recursive) queue.push(`${within}${name}/`);
     }

@@ -9,13 +9,13 @@ import type { Head } from '../bucket/answers.js';
 import type { Bucket, Patience, PutDetails } from '../bucket/bucket.js';
 import { readWhole } from '../bucket/download.js';
 import { isFailure, naming, refusal, unless } from '../bucket/failure.js';
-import { checkLength, prefixOf, type S3Path } from '../bucket/keys.js';
+import { checkLength, keyOf, prefixesOver, prefixOf, type S3Path } from '../bucket/keys.js';
 import { Upload, type UploadPlan, upload } from '../bucket/upload.js';
 import { conditionally } from '../conditional/conditional-write.js';
 import { Contention } from '../conditional/contention.js';
 import { type Ability, demand, recheck, UNTESTED } from '../conditional/probe.js';
 import type { ListingCache } from '../listing/listing-cache.js';
-import { type BucketView, liveView, missingFolders } from '../listing/view.js';
+import { liveView, missingFolders } from '../listing/view.js';
 import { toMetadata, type UnixAttributes } from './metadata.js';
 import { keepingProperties, notingAcl } from './properties.js';
 import { withOwnSignal } from './reads.js';
@@ -43,23 +43,25 @@ const LONGEST_PAUSE = 1000;
 /** The most bytes that an exclusive write sends in one PUT. */
 const LARGEST_PUT = 2 ** 31;
 
-/** Credentials that may write but not list are common. The write itself says whether they suffice. */
-async function checkPlace(view: BucketView, target: S3Path): Promise<void> {
-  const isFolder = unless('EACCES', view.hasFolder(prefixOf(target.key)));
-  await Promise.all([isFolder, missingFolders(view, target)]);
-  if ((await isFolder) && !(await unless('EACCES', view.file(target.key)))) throw refusal('EISDIR');
+/** Asks all its questions at once. Credentials that may write but not list are common, and the write will judge them. */
+async function checkPlace(bucket: Bucket, target: S3Path): Promise<void> {
+  const view = liveView(bucket);
+  const isFile = (key: string) => unless('EACCES', view.file(key));
+  const folders = prefixesOver(target.key).filter((prefix) => prefix.length > target.root.length);
+  const [isFolder, ...filesOver] = await Promise.all([
+    unless('EACCES', view.hasFolder(prefixOf(target.key))),
+    ...folders.map((prefix) => isFile(keyOf(prefix))),
+  ]);
+  // Where another tool has left a file and a folder of one name, both stay writable.
+  if (filesOver.some(Boolean)) await missingFolders(view, target);
+  if (isFolder && !(await isFile(target.key))) throw refusal('EISDIR');
 }
 
-/** S3 would let a file hide a folder, or lie under another file. This refuses both. */
+/** S3 would let a file hide a folder, or lie under another file. This refuses both, but never on a cached answer. */
 export async function checkWritable({ bucket, cache }: S3Mount, target: S3Path, signal?: AbortSignal): Promise<void> {
-  const live = liveView(bucket);
-  const held = cache?.held(bucket, target);
-  // A refusal is confirmed live, since the listing behind it may be older than another host's change.
-  const check = checkPlace(held ?? live, target).catch((error) => {
-    if (held && isFailure(error, 'EISDIR', 'ENOTDIR')) return checkPlace(live, target);
-    throw error;
-  });
-  await waitFor(check, signal);
+  // The cache may be of another release.
+  if (cache?.hasRoomFor?.(bucket, target)) return;
+  await waitFor(Promise.all([checkPlace(bucket, target), cache?.survey?.(bucket, target)]), signal);
 }
 
 /** The upload that takes the place of `old`. */
@@ -149,7 +151,7 @@ export async function updateFile(
   const { key } = target;
   checkLength(key);
   if (target.folderOnly) throw refusal('EISDIR');
-  const describe = () => `${quote(path)} was being changed by others at every try`;
+  const describe = () => `${quote(path)} was being changed by others, or the server was too busy, at every try`;
   const contention = new Contention(bucket, `update ${key}`, path, { timeout, signal }, describe);
   // Other changes wait only for the server, so they are never stuck, and the default timeout is not for them.
   const patience = timeout === undefined ? write : contention;
@@ -167,7 +169,8 @@ export async function updateFile(
         const content = toContent(next, encoding);
         const details = old && (await keepingProperties(bucket, key, old.answer, write.details, signal));
         // A stream is read to its end first: every attempt needs the same bytes, in one request.
-        const to = conditionally({ ...planOver(old, mount, write, details), partSize: Infinity }, old, finding);
+        const plan = { ...planOver(old, mount, write, details), partSize: Infinity, mustExist: old && finding.revives };
+        const to = conditionally(plan, old, finding);
         return await upload(publishingInOrder(to, patience), content, encoding);
       } catch (error) {
         closeSource(next);

@@ -3,17 +3,20 @@ import { clock } from '../../io/system.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import type { Head } from '../bucket/answers.js';
 import type { Bucket } from '../bucket/bucket.js';
-import { prefixesOver } from '../bucket/keys.js';
+import { prefixesOver, type S3Path } from '../bucket/keys.js';
 import { type Loader, PrefixScan } from './view.js';
 
-type ValueOf = { listing: PrefixScan; subtree: PrefixScan; head: Head };
+/** A `survey` is the listing of a small folder, made for the checks of writes. No read uses it. */
+type ValueOf = { listing: PrefixScan; subtree: PrefixScan; survey: PrefixScan; head: Head };
+const SCANS = ['listing', 'subtree', 'survey'] as const;
 
 export interface TableEntry<V = PrefixScan | Head> {
   readonly kind: keyof ValueOf;
   readonly bucket: Bucket;
   readonly key: string;
   load: Loader<V>;
-  held?: { readonly value: V; readonly began: number };
+  /** `written` has the keys that we have written under it since, and their folders. With any, it serves only writes. */
+  held?: { readonly value: V; readonly began: number; readonly written?: Set<string> };
   /** A write takes this away, and only the fill that is still here when it ends is kept. */
   filling?: { readonly result: Promise<V | undefined>; readonly began: number };
   usedAt: number;
@@ -28,6 +31,19 @@ const ENTRY_SIZE = 5;
 
 const address = (bucket: string, kind: string, key: string) => `${kind}\0${bucket}\0${key}`;
 const sizeOf = (value?: PrefixScan | Head): number => ENTRY_SIZE + (value instanceof PrefixScan ? value.size : 0);
+
+/** What one scan says of a file at `key`. `undefined` if that depends on a folder that it has not listed. */
+function showsRoom({ held, key: top }: TableEntry<PrefixScan>, { key, root }: S3Path): boolean | undefined {
+  const exists = (prefix: string) => !held?.value.listing(prefix).isMissing || (prefix === root && prefix === top);
+  const nearest = prefixesOver(key).find(exists);
+  if (!held || nearest === undefined) return undefined;
+  const { files, folders } = held.value.listing(nearest);
+  const [name = '', below] = key.slice(nearest.length).split('/');
+  const isFolder = folders.has(name) || held.written?.has(`${nearest}${name}/`);
+  if (below === undefined) return !isFolder;
+  if (files.has(name) || held.written?.has(nearest + name)) return false;
+  return isFolder ? undefined : true;
+}
 
 export class CacheTable {
   /**
@@ -47,7 +63,17 @@ export class CacheTable {
   /** The value held, if it is still good. */
   peek<K extends keyof ValueOf>(bucket: Bucket, kind: K, key: string): ValueOf[K] | undefined {
     const entry = this.#find(bucket, kind, key);
-    return entry && this.#isFresh(entry.held?.began) ? (this.#use(entry).held?.value as ValueOf[K]) : undefined;
+    const isGood = entry && this.#isFresh(entry.held?.began) && !entry.held?.written;
+    return isGood ? (this.#use(entry).held?.value as ValueOf[K]) : undefined;
+  }
+
+  /** Whether the scans held, with our writes since, show that `key` is no folder and lies under no file. */
+  hasRoomFor(bucket: Bucket, target: S3Path): boolean {
+    const verdicts = prefixesOver(target.key)
+      .flatMap((prefix) => SCANS.flatMap((kind) => this.#find(bucket, kind, prefix) ?? []))
+      .filter((entry) => this.#isFresh(entry.held?.began))
+      .map((entry) => showsRoom(this.#use(entry) as TableEntry<PrefixScan>, target));
+    return verdicts.includes(true) && !verdicts.includes(false);
   }
 
   isTooLarge(bucket: Bucket, kind: keyof ValueOf, key: string): boolean {
@@ -87,12 +113,10 @@ export class CacheTable {
   }
 
   /** Outdates all that a change to `key` can affect: its head, and the scans of every prefix over it. */
-  outdate(bucket: string, key: string): void {
-    const scans = prefixesOver(key).flatMap((over) =>
-      ['listing', 'subtree'].map((kind) => address(bucket, kind, over)),
-    );
+  outdate(bucket: string, key: string, isWrite = false): void {
+    const scans = prefixesOver(key).flatMap((over) => SCANS.map((kind) => address(bucket, kind, over)));
     for (const name of [address(bucket, 'head', key), ...scans]) {
-      for (const entry of this.#index.get(name)?.values() ?? []) this.#outdate(entry);
+      for (const entry of this.#index.get(name)?.values() ?? []) this.#outdate(entry, isWrite ? key : undefined);
     }
   }
 
@@ -144,11 +168,20 @@ export class CacheTable {
     // An entry that has been evicted hears of no more writes, so it must never come back.
     if (!this.has(entry) || held === entry.held) return;
     entry.held = held;
-    this.#recent.set(entry, true, sizeOf(held?.value));
+    this.#recent.set(entry, true, sizeOf(held?.value) + (held?.written?.size ?? 0));
   }
 
-  #outdate(entry: TableEntry): void {
+  #outdate(entry: TableEntry, writtenKey?: string): void {
     entry.filling = undefined;
-    this.#hold(entry, undefined);
+    const { held, kind } = entry;
+    if (!held || kind === 'head' || writtenKey === undefined) {
+      this.#hold(entry, undefined);
+      return;
+    }
+    const written = held.written ?? new Set();
+    // From the outside in. A listing of one folder needs only its own child.
+    const paths = [writtenKey, ...prefixesOver(writtenKey)].filter((path) => path.length > entry.key.length).reverse();
+    for (const path of kind === 'subtree' ? paths : paths.slice(0, 1)) written.add(path);
+    this.#hold(entry, sizeOf(held.value) + written.size <= this.capacity ? { ...held, written } : undefined);
   }
 }

@@ -3,11 +3,9 @@ import type { Head } from '../bucket/answers.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { keyOf, nameOf, parentOf, prefixesOver } from '../bucket/keys.js';
 import type { CacheTable } from './cache-table.js';
-import { type BucketView, type FolderListing, liveView, NO_FOLDER, scanner } from './view.js';
+import { type BucketView, type FolderListing, folderScanner, liveView, NO_FOLDER, scanner } from './view.js';
 
 export interface ListingPolicy {
-  /** Whether a missing listing is fetched. A write would outdate it at once, so its checks do not. */
-  readonly fills: boolean;
   readonly seedHeads: boolean;
   /** Full prefixes to scan whole, longest first. */
   readonly subtrees: readonly string[];
@@ -90,7 +88,7 @@ export class CachedView implements BucketView {
 
   async #listing(prefix: string, limit = this.policy.maxFolderKeys): Promise<FolderListing | undefined> {
     let listing = this.#known(prefix);
-    if (!listing && this.policy.fills && !this.failed) {
+    if (!listing && !this.failed) {
       // The live request that follows a failure either does without the listing or reports the fault itself.
       listing = await this.#fill(prefix, limit).catch(() => {
         this.failed = true;
@@ -104,14 +102,14 @@ export class CachedView implements BucketView {
   async #fill(prefix: string, limit: number): Promise<FolderListing | undefined> {
     const { table, bucket, policy } = this;
     const top = policy.subtrees.find((each) => prefix.startsWith(each));
-    if (top !== undefined && !table.isTooLarge(bucket, 'subtree', top)) {
+    if (top !== undefined && !bucket.hasRealFolders && !table.isTooLarge(bucket, 'subtree', top)) {
       this.missed = true;
       const subtree = await table.fill(bucket, 'subtree', top, scanner(bucket, top, true, policy.maxSubtreeKeys));
       if (subtree) return subtree.listing(prefix);
     }
     if (limit !== Infinity && table.isTooLarge(bucket, 'listing', prefix)) return undefined;
     this.missed = true;
-    return (await table.fill(bucket, 'listing', prefix, scanner(bucket, prefix, false, limit)))?.listing(prefix);
+    return (await table.fill(bucket, 'listing', prefix, folderScanner(bucket, prefix, limit)))?.listing(prefix);
   }
 }
 

@@ -4,11 +4,11 @@ import { BoundedMap } from '../../tasks/bounded-map.js';
 import { whenAborted } from '../../tasks/concurrent.js';
 import { RenewalTimer } from '../../tasks/renewal-timer.js';
 import { timers } from '../../tasks/runtime.js';
-import type { Bucket, RequestObserver } from '../bucket/bucket.js';
-import { locate, prefixesOver, prefixOf, type S3Path } from '../bucket/keys.js';
+import { type Bucket, PAGE, type RequestObserver } from '../bucket/bucket.js';
+import { locate, parentOf, prefixesOver, prefixOf, type S3Path } from '../bucket/keys.js';
 import { CacheTable, type TableEntry } from './cache-table.js';
 import { CachedView, type ListingPolicy } from './cached-view.js';
-import { type BucketView, liveView, PrefixScan } from './view.js';
+import { type BucketView, liveView, PrefixScan, scanner } from './view.js';
 
 /** Durations are milliseconds. */
 export interface ListingCacheOptions {
@@ -63,6 +63,7 @@ const OPTIONS: OptionRules<ListingCacheOptions> = {
 };
 const WARMER_OPTIONS: OptionRules<WarmerOptions> = { signal: aSignal, refresh: aDuration, idle: aDuration };
 const WARMER_WIDTH = 4;
+const WARMED = ['listing', 'subtree'];
 
 /** Marks a cache of any copy of exactfs whose internal methods are those below. */
 export const LISTING_CACHE: symbol = Symbol.for('exactfs.ListingCache.1');
@@ -78,7 +79,7 @@ const USUAL_OPERATIONS = ['ListObjectsV2', 'HeadObject', 'GetObject', 'PutObject
  */
 export class ListingCache {
   readonly #table: CacheTable;
-  readonly #policy: Omit<ListingPolicy, 'fills'>;
+  readonly #policy: ListingPolicy;
   readonly #enabled: boolean;
   readonly #counts = { hits: 0, misses: 0, failures: 0 };
   readonly #requests: Record<string, number> = Object.fromEntries(USUAL_OPERATIONS.map((name) => [name, 0]));
@@ -109,8 +110,9 @@ export class ListingCache {
   stats(): ListingCacheStats {
     const items = { listing: 0, subtree: 0, head: 0 };
     for (const { kind, held } of this.#table.all()) {
-      if (held) items[kind]++;
-      if (held?.value instanceof PrefixScan && this.#policy.seedHeads) items.head += held.value.files;
+      if (!held || held.written || kind === 'survey') continue;
+      items[kind]++;
+      if (held.value instanceof PrefixScan && this.#policy.seedHeads) items.head += held.value.files;
     }
     return { ...this.#counts, items, requests: { ...this.#requests } };
   }
@@ -132,7 +134,7 @@ export class ListingCache {
       this.#table.sweep(idle);
       // A new round takes over from one that is slow, so a request that hangs stops nothing else.
       due.length = 0;
-      due = this.#table.all().filter(({ kind, tooLargeAt }) => kind !== 'head' && tooLargeAt === undefined);
+      due = this.#table.all().filter(({ kind, tooLargeAt }) => WARMED.includes(kind) && tooLargeAt === undefined);
       // Least recently used first, since a refill counts as a use when the cache chooses what to evict.
       due.sort((a, b) => b.usedAt - a.usedAt);
       for (let lane = 0; lane < WARMER_WIDTH; lane++) void this.#refresh(due, signal);
@@ -145,12 +147,12 @@ export class ListingCache {
     requested: (operation) => {
       this.#requests[operation] = (this.#requests[operation] ?? 0) + 1;
     },
-    changed: (bucket, key) => this.#table.outdate(bucket, key),
+    changed: (bucket, key, isWrite) => this.#table.outdate(bucket, key, isWrite),
   };
 
   /** @internal Runs one read. */
   async read<T>(bucket: Bucket, target: S3Path, work: (view: BucketView) => Promise<T>): Promise<T> {
-    const view = this.#view(bucket, target, true);
+    const view = this.#view(bucket, target);
     try {
       return await work(view ?? liveView(bucket));
     } finally {
@@ -159,9 +161,23 @@ export class ListingCache {
     }
   }
 
-  /** @internal A view that uses the listings held, and fetches none. */
-  held(bucket: Bucket, target: S3Path): BucketView | undefined {
-    return this.#view(bucket, target, false);
+  /** @internal Whether what is held shows that a file may be written at `target`. */
+  hasRoomFor(bucket: Bucket, target: S3Path): boolean {
+    return this.#serves(bucket, target) && this.#table.hasRoomFor(bucket, target);
+  }
+
+  /** @internal Lists the folder of `target`, if one page will do, so that later writes in it need no check. */
+  async survey(bucket: Bucket, target: S3Path): Promise<void> {
+    const folder = parentOf(target.key);
+    if (!this.#serves(bucket, target) || this.#table.isTooLarge(bucket, 'survey', folder)) return;
+    const load = scanner(bucket, folder, false, Math.min(PAGE - 1, this.#policy.maxFolderKeys));
+    // The write makes its own check, which reports any fault that matters.
+    await Promise.allSettled([this.#table.fill(bucket, 'survey', folder, load)]);
+  }
+
+  /** @internal An `S3Fs` of an earlier release asks for this before a write. Without a view, it asks the bucket. */
+  held(): undefined {
+    return undefined;
   }
 
   /** @internal Outdates all that is held of `bucket`. */
@@ -189,10 +205,14 @@ export class ListingCache {
     }
   }
 
-  #view(bucket: Bucket, { key, root }: S3Path, fills: boolean): CachedView | undefined {
+  #serves(bucket: Bucket, { key }: S3Path): boolean {
     const isPending = (prefix: string) => this.#leaseKeys.peek(`${bucket.name}\0${prefix}`) === null;
-    if (!this.#enabled || (this.#hasMetLease && prefixesOver(prefixOf(key)).some(isPending))) return undefined;
-    const subtrees = this.#policy.subtrees.map((relative) => root + relative);
-    return new CachedView(this.#table, bucket, { ...this.#policy, subtrees, fills });
+    return this.#enabled && !(this.#hasMetLease && prefixesOver(prefixOf(key)).some(isPending));
+  }
+
+  #view(bucket: Bucket, target: S3Path): CachedView | undefined {
+    if (!this.#serves(bucket, target)) return undefined;
+    const subtrees = this.#policy.subtrees.map((relative) => target.root + relative);
+    return new CachedView(this.#table, bucket, { ...this.#policy, subtrees });
   }
 }

@@ -3,7 +3,7 @@
 import type { Head } from '../bucket/answers.js';
 import { type Bucket, PAGE } from '../bucket/bucket.js';
 import { type Failure, isFailure, refusal, unless } from '../bucket/failure.js';
-import { keyOf, nameOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
+import { fits, keyOf, nameOf, parentOf, prefixOf, type S3Path } from '../bucket/keys.js';
 
 /** The children of a folder that exists. A name may be in both collections. */
 export interface FolderListing {
@@ -31,7 +31,8 @@ export class PrefixScan {
 
   addObject(key: string, head: Head): void {
     const { files } = this.#open(parentOf(key));
-    if (key.endsWith('/')) return;
+    // A marker with content is kept under the name '', so that `readdir` can tell of it.
+    if (key.endsWith('/') && head.size === 0) return;
     files.set(nameOf(key), head);
     this.files++;
     this.size++;
@@ -53,6 +54,24 @@ export class PrefixScan {
   }
 }
 
+const MARKER: Head = { size: 0, modified: 0, etag: undefined };
+
+/** An empty one shows in no listing under its own prefix. */
+async function hasRealFolder(bucket: Bucket, prefix: string): Promise<boolean> {
+  if (bucket.server === 'seaweedfs') return fits(prefix) && (await bucket.head(prefix)) !== undefined;
+  // rclone's listings are not sorted, so any page may have it.
+  for await (const { prefixes } of bucket.pages(keyOf(prefix))) if (prefixes.includes(prefix)) return true;
+  return false;
+}
+
+async function hasFolder(bucket: Bucket, prefix: string): Promise<boolean> {
+  const wasKnown = bucket.hasRealFolders;
+  // Credentials may be allowed no more than to list what is inside it.
+  const isReal = wasKnown && prefix !== '' ? await unless('EACCES', hasRealFolder(bucket, prefix)) : undefined;
+  if (isReal ?? (await bucket.first(prefix, 1)).length > 0) return true;
+  return !wasKnown && bucket.hasRealFolders && hasFolder(bucket, prefix);
+}
+
 /** Gives `undefined` if there is nothing to keep: the scan was too large, or the object is gone. */
 export type Loader<V> = (signal?: AbortSignal) => Promise<V | undefined>;
 
@@ -63,10 +82,22 @@ export function scanner(bucket: Bucket, prefix: string, deep = false, limit = In
     let count = 0;
     for await (const page of bucket.pages(prefix, { deep, size: Math.min(PAGE, limit + 1), signal })) {
       count += page.objects.length + page.prefixes.length;
+      // A deep listing leaves out real folders that are empty.
+      if (deep && bucket.hasRealFolders) return undefined;
       if (count > limit || (count === limit && !page.isLast)) return undefined;
       for (const { key, ...head } of page.objects) scan.addObject(key, head);
       for (const folder of page.prefixes) scan.addFolder(folder);
     }
+    return scan;
+  };
+}
+
+/** A {@link scanner} for reads, which must also tell a real folder that is empty from one that is missing. */
+export function folderScanner(bucket: Bucket, prefix: string, limit = Infinity): Loader<PrefixScan> {
+  return async (signal) => {
+    const scan = await scanner(bucket, prefix, false, limit)(signal);
+    const isInDoubt = bucket.hasRealFolders && scan?.listing(prefix).isMissing;
+    if (isInDoubt && (await hasFolder(bucket, prefix))) scan?.addObject(prefix, MARKER);
     return scan;
   };
 }
@@ -82,8 +113,8 @@ export interface BucketView {
 export function liveView(bucket: Bucket): BucketView {
   return {
     file: (key) => bucket.head(key),
-    hasFolder: async (prefix) => (await bucket.first(prefix, 1)).length > 0,
-    list: async (prefix) => ((await scanner(bucket, prefix)()) as PrefixScan).listing(prefix),
+    hasFolder: (prefix) => hasFolder(bucket, prefix),
+    list: async (prefix) => ((await folderScanner(bucket, prefix)()) as PrefixScan).listing(prefix),
     fetch: (_key, request) => request(),
   };
 }

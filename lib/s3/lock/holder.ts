@@ -14,7 +14,16 @@ import { RenewalTimer } from '../../tasks/renewal-timer.js';
 import { timers } from '../../tasks/runtime.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { readWhole, type WholeObject } from '../bucket/download.js';
-import { backOff, type Failure, isFailure, isRefusal } from '../bucket/failure.js';
+import {
+  BUSY_PATIENCE,
+  backOff,
+  type Failure,
+  isFailure,
+  isRefusal,
+  isTooFrequent,
+  whileBusy,
+} from '../bucket/failure.js';
+import { putIfPresent } from '../bucket/put-if-present.js';
 import { conditionOn, mayPass } from '../conditional/conditional-write.js';
 import { type ProbeResult, recheck } from '../conditional/probe.js';
 
@@ -24,6 +33,8 @@ const RENEW_AFTER = 0.2;
 const REQUEST_TIMEOUT = 0.25;
 const LOST_AFTER = 0.8;
 const RELEASE_TRIES = 4;
+/** The server's times are whole seconds, and its machines may differ by one more. */
+const SERVER_ROUNDING = 2000;
 
 export interface LockObject extends WholeObject {
   readonly token: number;
@@ -62,6 +73,11 @@ export async function readLock(bucket: Bucket, key: string, signal?: AbortSignal
     throw new ExactFsError('EXACTFS_CORRUPT', message, { path });
   }
   return { ...(state as LockObject), ...found, etag: found.etag ?? '' };
+}
+
+/** Whether the last write to `lock` has surely stood for its `staleAfter`, when the server's clock shows `now`. */
+export function isStaleAt(lock: LockObject, now: number): boolean {
+  return lock.modified > 0 && now - lock.modified >= lock.staleAfter + SERVER_ROUNDING;
 }
 
 export class S3Holder {
@@ -129,12 +145,14 @@ export class S3Holder {
     timers.clearTimeout(this.#lossTimer);
     await this.#renewals?.stop();
     let mayHaveLanded = false;
-    for (let tries = 1; tries <= RELEASE_TRIES; tries++) {
+    const outwait = whileBusy(Math.min(this.staleAfter, BUSY_PATIENCE));
+    for (let tries = 1; tries <= RELEASE_TRIES; ) {
       try {
         const failure = await this.#write(this.#urgent, this.#confirmed.etag, false);
         if (!failure) return undefined;
-        mayHaveLanded ||= !isRefusal(failure);
         this.#lastFailure = failure;
+        mayHaveLanded ||= !isRefusal(failure) && failure.status !== 429;
+        if (isTooFrequent(failure) && (await outwait())) continue;
         const found = await readLock(this.#urgent, this.key);
         const isOurs = this.recognise(found);
         // The next holder may have followed a release whose answer was lost, but no one else came before `staleAfter`.
@@ -144,7 +162,7 @@ export class S3Holder {
         this.#lastFailure = error;
         if (!isFailure(error)) return this.#lose('was replaced while it was held');
       }
-      await backOff(tries, 20, 200);
+      await backOff(tries++, 20, 200);
     }
     if (!wasSafe) this.#lose('could not be renewed in time');
     return this.#lastFailure;
@@ -161,10 +179,10 @@ export class S3Holder {
     const line = `${JSON.stringify({ ...FORMAT, token, owner: this.#owner, beat, held, staleAfter, holder })}\n`;
     this.#sentAt.set(beat, clock.monotonic());
     try {
-      const put = await bucket.put(this.key, Buffer.from(line), conditionOn(over, this.finding), {
-        once: true,
-        signal,
-      });
+      const request = [this.key, Buffer.from(line), conditionOn(over, this.finding), { once: true, signal }] as const;
+      // A holder must learn that its lock was removed. For one who takes it, a lock that is gone is as good as a free one.
+      const mustExist = this.finding.revives && bucket === this.#urgent;
+      const put = await (mustExist ? putIfPresent(bucket, ...request) : bucket.put(...request));
       this.#confirm(beat, put.ETag);
       if (over === undefined) await recheck(this.bucket, this.key, this.finding, put);
       return undefined;

@@ -4,12 +4,12 @@ import { warn } from '../../errors/report.js';
 import { clock } from '../../io/system.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import { perClient } from '../bucket/exchange.js';
-import { backOff, type Failure, isRefusal, pause, refusal } from '../bucket/failure.js';
+import { backOff, type Failure, isRefusal, isTooFrequent, pause, refusal } from '../bucket/failure.js';
 import type { S3Path } from '../bucket/keys.js';
 import { Contention, type S3WaitOptions } from '../conditional/contention.js';
 import { demand, forgetFindings, recheck, serverTime } from '../conditional/probe.js';
 import { checkWritable, type S3Mount } from '../files/writes.js';
-import { type LockObject, readLock, S3Holder } from './holder.js';
+import { isStaleAt, type LockObject, readLock, S3Holder } from './holder.js';
 
 /** Options of `S3Fs.withLock`. */
 export interface S3LockOptions extends S3WaitOptions {
@@ -26,10 +26,8 @@ export interface S3Lock {
 }
 
 const FIRST_PAUSE = 20;
-/** In a row, other than by losing a race. */
+/** In a row, other than by losing a race or by coming too soon after another write. */
 const MOST_FAILURES = 5;
-/** The server's times are whole seconds, and its machines may differ by one more. */
-const SERVER_ROUNDING = 2000;
 /** The longest that a waiter goes without looking at the lock. */
 const POLL_INTERVAL = 400;
 /** How long a host keeps taking a lock again if it has met no rival. The pause then costs a lone host a tenth. */
@@ -64,8 +62,7 @@ export async function withLock<T>(
     if (askedAt - seen.since >= lock.staleAfter) return true;
     if (contention.timeLeft > 0 || seen.hasMoved) return false;
     // A caller who never waits for `staleAfter` would be kept out for good. The server can tell the age by its own clock.
-    const now = (await serverTime(bucket, key)) ?? 0;
-    return lock.modified > 0 && now - lock.modified >= lock.staleAfter + SERVER_ROUNDING;
+    return isStaleAt(lock, (await serverTime(bucket, key)) ?? 0);
   }
 
   /** Takes the lock. Gives whether another host held it meanwhile, or won a race for it. */
@@ -92,12 +89,12 @@ export async function withLock<T>(
       }
       if (failures === MOST_FAILURES) throw tried?.failure;
       if (failures > 0) await backOff(failures, FIRST_PAUSE, POLL_INTERVAL, signal);
-      else if (tried) await contention.pause(FIRST_PAUSE, FIRST_PAUSE);
+      else if (tried) await contention.pause(FIRST_PAUSE, isTooFrequent(tried.failure) ? POLL_INTERVAL : FIRST_PAUSE);
       if (!found) await checkWritable(mount, target, signal);
       const failure = await holder.take(found, signal);
       if (!failure && holder.isFresh) return hasMetRival;
       tried = { over: found?.etag, failure };
-      failures = failure && !isRefusal(failure) ? failures + 1 : 0;
+      failures = failure && !isRefusal(failure) && !isTooFrequent(failure) ? failures + 1 : 0;
     }
   }
 

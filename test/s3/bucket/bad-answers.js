@@ -1,4 +1,4 @@
-// Single answers that go wrong, between the real SDK and real Ceph.
+// Single answers that go wrong, between the real SDK and a real server.
 import { createHash, randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
@@ -9,8 +9,20 @@ import { S3Fs } from 'exactfs/s3';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { localClient } from '../../../scripts/s3-server.js';
 import { hold, until } from '../../lease/support/set-up.js';
-import { addOne, behindProxy, hostOf, onServer, outcome, serverClient } from '../support/buckets.js';
+import {
+  addOne,
+  behindProxy,
+  hostOf,
+  onServer,
+  outcome,
+  serverClient,
+  serverHas,
+  serverName,
+  testIf,
+  testOn,
+} from '../support/buckets.js';
 import { delayed, faults, firstOnly, passing } from '../support/proxy.js';
+import { warnings } from '../support/warnings.js';
 
 const partSize = 5 << 20;
 const BIG = randomBytes(3 << 20);
@@ -129,18 +141,22 @@ test('a stalled renewal is reported, and the next one keeps the lease', async (c
   expect(new Set(codes)).toEqual(new Set(['ETIMEDOUT']));
 });
 
-test('a renewal that arrives after the release does not bring the lease back', async (context) => {
-  const { s3, proxy, keys } = await behindProxy(context);
-  const end = await hold(new LeaseState(s3, { staleAfter: 400, onError() {} }));
-  const late = delayed();
-  proxy.spoil = firstOnly(isPutOf('pending'), late);
-  await until(() => late.land);
-  await end();
-  await late.land();
-  expect(await keys()).toEqual(['key']);
-});
+// The proxy takes in a whole request before it passes it on, which is more than MinIO can be guarded against.
+testIf(serverName() !== 'minio')(
+  'a renewal that arrives after the release does not bring the lease back',
+  async (context) => {
+    const { s3, proxy, keys } = await behindProxy(context);
+    const end = await hold(new LeaseState(s3, { staleAfter: 400, onError() {} }));
+    const late = delayed();
+    proxy.spoil = firstOnly(isPutOf('pending'), late);
+    await until(() => late.land);
+    await end();
+    await late.land();
+    expect(await keys()).toEqual(['key']);
+  },
+);
 
-test.for([
+testIf(serverHas('conditional deletes')).for([
   ['unlink', (s3) => s3.unlink('d/f')],
   ['rename', (s3) => s3.rename('d/f', 'g')],
   ['rm', (s3) => s3.rm('d', { recursive: true })],
@@ -208,22 +224,25 @@ test("a read whose body is not the object's is never handed to an update", async
   expect(await open().readFile('n', 'utf8')).toBe('42');
 });
 
-test('a versioned bucket on Ceph is refused, also if versioning begins later, and its leases work', async (context) => {
-  const place = await onServer(context, { n: '1' });
-  const early = hostOf(place);
-  await early.updateFile('n', addOne);
-  await versioned(place);
-  await place.put({ n: '5' });
-  const [s3, work] = [hostOf(place), vi.fn()];
-  const calls = [early.updateFile('n', work), s3.updateFile('n', work), s3.withLock('lock', work)];
-  calls.push(s3.writeFile('x', '', { flag: 'wx' }));
-  expect(await Promise.all(calls.map(outcome))).toEqual(Array(4).fill('EXACTFS_UNSUPPORTED'));
-  await expect(calls[1]).rejects.toThrow('use a bucket without versioning');
-  expect([await place.keys(), work.mock.calls]).toEqual([['n'], []]);
-  expect(await new LeaseState(s3.chroot('state')).key()).toEqual(expect.any(String));
-});
+testOn('ceph')(
+  'a versioned bucket on Ceph is refused, also if versioning begins later, and its leases work',
+  async (context) => {
+    const place = await onServer(context, { n: '1' });
+    const early = hostOf(place);
+    await early.updateFile('n', addOne);
+    await versioned(place);
+    await place.put({ n: '5' });
+    const [s3, work] = [hostOf(place), vi.fn()];
+    const calls = [early.updateFile('n', work), s3.updateFile('n', work), s3.withLock('lock', work)];
+    calls.push(s3.writeFile('x', '', { flag: 'wx' }));
+    expect(await Promise.all(calls.map(outcome))).toEqual(Array(4).fill('EXACTFS_UNSUPPORTED'));
+    await expect(calls[1]).rejects.toThrow('use a bucket without versioning');
+    expect([await place.keys(), work.mock.calls]).toEqual([['n'], []]);
+    expect(await new LeaseState(s3.chroot('state')).key()).toEqual(expect.any(String));
+  },
+);
 
-test('versioning that begins later is also noticed on files from before it', async (context) => {
+testOn('ceph')('versioning that begins later is also noticed on files from before it', async (context) => {
   const place = await onServer(context, { n: '1' });
   const [updater, locker, creator] = [hostOf(place), hostOf(place), hostOf(place)];
   for (const s3 of [updater, locker, creator]) await s3.withLock('lock', () => {});
@@ -232,6 +251,19 @@ test('versioning that begins later is also noticed on files from before it', asy
   calls.push(creator.writeFile('x', '', { flag: 'wx' }));
   expect(await Promise.all(calls.map(outcome))).toEqual(Array(3).fill('EXACTFS_UNSUPPORTED'));
 });
+
+testOn('minio', 'seaweedfs')(
+  'updates and locks work in a versioned bucket, and a delete marker is absence',
+  async (context) => {
+    const place = await onServer(context);
+    await versioned(place);
+    await place.put({ n: '1' });
+    const s3 = place.open();
+    await s3.withLock('lock', () => s3.updateFile('n', addOne));
+    await s3.updateFile('n', async (bytes) => (bytes ? place.remove('n').then(() => 'brought back') : 'new'));
+    expect(await s3.readFile('n', 'utf8')).toBe('new');
+  },
+);
 
 test('an update keeps, escaped, the UTF-8 that another tool stored in headers', async (context) => {
   const { s3, proxy, send } = await behindProxy(context, { n: '1' });
@@ -246,7 +278,7 @@ test('an update keeps, escaped, the UTF-8 that another tool stored in headers', 
   });
 });
 
-test('everything works for a user who may list only under a prefix', async (context) => {
+testOn('ceph')('everything works for a user who may list only under a prefix', async (context) => {
   const place = await onServer(context, { 'team/d/f': 'x', secret: 'x' });
   const allow = { Effect: 'Allow', Principal: { AWS: ['arn:aws:iam:::user/stranger'] } };
   const Resource = `arn:aws:s3:::${place.bucket}`;
@@ -270,3 +302,26 @@ test('everything works for a user who may list only under a prefix', async (cont
   }
   expect(await place.open({ client }).readFile('team/n', 'utf8')).toBe('2');
 });
+
+testOn('minio')(
+  'with the real SDK and a real limit of one write a second, a lock, an update and a lease end well',
+  async (context) => {
+    const { s3, proxy } = await behindProxy(context, { n: '0' });
+    const [lastWrites, warned] = [new Map(), warnings()];
+    proxy.spoil = ({ method, url }) => {
+      const [key] = url.split('?');
+      if (method !== 'PUT' && method !== 'DELETE') return undefined;
+      if (Date.now() - (lastWrites.get(key) ?? 0) < 1000) return (_forward, response) => response.writeHead(429).end();
+      lastWrites.set(key, Date.now());
+    };
+    const state = new LeaseState(s3.chroot('state'));
+    const twice = (work) => work().then(work);
+    await Promise.all([
+      twice(() => s3.withLock('lock', () => {}, { staleAfter: 60_000 })),
+      twice(() => s3.updateFile('n', addOne)),
+      twice(() => state.withLease(() => {})),
+    ]);
+    expect([await s3.readFile('n', 'utf8'), await s3.inspectLock('lock'), warned]).toEqual(['2', undefined, []]);
+    expect(await state.key()).toEqual(expect.any(String));
+  },
+);

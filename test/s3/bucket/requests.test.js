@@ -3,17 +3,11 @@ import { Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { finished } from 'node:stream/promises';
 import { ListingCache, S3Fs } from 'exactfs/s3';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { gate, until } from '../../lease/support/set-up.js';
 import { addOne, inMemory, outcome } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
-
-function warnings() {
-  const seen = [];
-  const warn = vi.spyOn(process, 'emitWarning').mockImplementation((warning) => seen.push(String(warning)));
-  onTestFinished(() => warn.mockRestore());
-  return seen;
-}
+import { warnings } from '../support/warnings.js';
 
 test('a silent server is asked twice, and then the call fails', async () => {
   const { open, client } = await inMemory({ f: 'x' });

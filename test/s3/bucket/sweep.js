@@ -1,4 +1,4 @@
-// Every fault of the proxy at every request of every operation, on real Ceph. Afterwards the call has ended, no data is
+// Every fault of the proxy at every request of every operation, on a real server. Afterwards the call has ended, no data is
 // lost, and the cache says what the bucket says.
 import { randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';

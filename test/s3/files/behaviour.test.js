@@ -4,8 +4,9 @@ import { join } from 'node:path';
 import { CreateBucketCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { describe, expect, test } from 'vitest';
 import { scratch } from '../../support/scratch.js';
-import { numbered, outcome, setUps } from '../support/buckets.js';
+import { numbered, outcome, serverHas, serverName, setUps, testIf } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
+import { warnings } from '../support/warnings.js';
 
 const TREE = { file: 'content', 'dir/inner': 'x', 'dir/sub/deep': 'y' };
 const PATHS = [
@@ -13,9 +14,11 @@ const PATHS = [
   ...['empty', 'missing', 'missing/', 'missing/under', './dir//inner'],
 ];
 
-describe.each(setUps())('on $name', ({ setUp }) => {
+const markerOf = (folder) => `${folder}/${serverHas('markers') ? '' : '.exactfs-folder-1'}`;
+
+describe.each(setUps())('on $name', ({ name, setUp }) => {
   test('reads give the results and error codes of node:fs', async (context) => {
-    const { s3 } = await setUp(context, { ...TREE, 'empty/': '' });
+    const { s3 } = await setUp(context, { ...TREE, [markerOf('empty')]: '' });
     const root = scratch(TREE);
     await fs.mkdir(join(root, 'empty'));
     const reads = {
@@ -76,15 +79,18 @@ describe.each(setUps())('on $name', ({ setUp }) => {
     expect(await keys()).toEqual(Object.keys(TREE).sort());
   });
 
-  test("flag 'wx' loses to a file that exists, even one that appears at the last moment", async (context) => {
-    const { s3, client, put } = await setUp(context, TREE);
-    expect(await outcome(s3.writeFile('file', 'x', { flag: 'wx' }))).toBe('EEXIST');
-    expect(await outcome(s3.writeFile('dir', 'x', { flag: 'wx' }))).toBe('EEXIST');
-    expect(await outcome(s3.writeFile('new', 'x', { flag: 'wx' }))).toBe('ok');
-    client.on('PutObject', (proceed) => put({ raced: 'theirs' }).then(proceed));
-    expect(await outcome(s3.writeFile('raced', 'ours', { flag: 'wx' }))).toBe('EEXIST');
-    expect(await s3.readFile('raced', 'utf8')).toBe('theirs');
-  });
+  testIf(serverHas('conditions'))(
+    "flag 'wx' loses to a file that exists, even one that appears at the last moment",
+    async (context) => {
+      const { s3, client, put } = await setUp(context, TREE);
+      expect(await outcome(s3.writeFile('file', 'x', { flag: 'wx' }))).toBe('EEXIST');
+      expect(await outcome(s3.writeFile('dir', 'x', { flag: 'wx' }))).toBe('EEXIST');
+      expect(await outcome(s3.writeFile('new', 'x', { flag: 'wx' }))).toBe('ok');
+      client.on('PutObject', (proceed) => put({ raced: 'theirs' }).then(proceed));
+      expect(await outcome(s3.writeFile('raced', 'ours', { flag: 'wx' }))).toBe('EEXIST');
+      expect(await s3.readFile('raced', 'utf8')).toBe('theirs');
+    },
+  );
 
   test('mkdir makes folders that last while empty, and says which came first', async (context) => {
     const { s3, keys } = await setUp(context, {}, { prefix: 'p' });
@@ -94,12 +100,14 @@ describe.each(setUps())('on $name', ({ setUp }) => {
     expect(await s3.mkdir('a/b', { recursive: true })).toBeUndefined();
     await s3.rmdir('a/b/c');
     expect(await s3.readdir('a/b')).toEqual([]);
-    expect(await keys()).toEqual(['p/a/', 'p/a/b/']);
+    expect(await keys()).toEqual(['p/a', 'p/a/b'].map(markerOf));
   });
 
   test('a folder without a marker goes with its last file, but the root stays', async (context) => {
     const { s3 } = await setUp(context, { 'p/dir/only': 'x' }, { prefix: '/p/' });
     await s3.unlink('dir/only');
+    // SeaweedFS removes it some minutes later.
+    if (serverName() === 'seaweedfs') await s3.rmdir('dir');
     expect(await outcome(s3.stat('dir'))).toBe('ENOENT');
     for (const root of ['', '.', '/']) {
       expect(await s3.readdir(root)).toEqual([]);
@@ -110,7 +118,7 @@ describe.each(setUps())('on $name', ({ setUp }) => {
   });
 
   test('a path that ends in . or .. is neither moved nor removed', async (context) => {
-    const { s3, keys } = await setUp(context, { ...TREE, 'empty/': '' });
+    const { s3, keys } = await setUp(context, { ...TREE, [markerOf('empty')]: '' });
     const before = await keys();
     for (const path of ['dir/.', 'dir/sub/..', 'dir/missing/..', 'dir/sub/..//', 'empty/.']) {
       const changes = [s3.rm(path, { recursive: true, force: true }), s3.rmdir(path)];
@@ -123,38 +131,31 @@ describe.each(setUps())('on $name', ({ setUp }) => {
   test('mkdir takes a mode in either form of node:fs', async (context) => {
     const { s3, keys } = await setUp(context);
     await Promise.all([s3.mkdir('a', 0o755), s3.mkdir('b', '755')]);
-    expect(await keys()).toEqual(['a/', 'b/']);
+    expect(await keys()).toEqual(['a', 'b'].map(markerOf));
   });
 
-  test('a file wins over a folder of the same name, whose contents stay within reach', async (context) => {
-    const { s3 } = await setUp(context, { a: 'file', 'a/b': 'under', 'refs/a': 'file', 'refs/a/b': 'under' });
-    for (const folder of ['', 'refs/']) {
-      expect((await s3.stat(`${folder}a`)).isFile()).toBe(true);
-      const entries = (await s3.readdir(folder, { withFileTypes: true })).filter(({ name }) => name === 'a');
-      expect(entries.map((entry) => entry.isFile())).toEqual([true]);
-      expect(await s3.readFile(`${folder}a/b`, 'utf8')).toBe('under');
-      await s3.writeFile(`${folder}a`, 'replaced');
-      await s3.rm(`${folder}a`, { recursive: true });
-      expect(await s3.readdir(`${folder}a`)).toEqual(['b']);
-    }
-  });
+  testIf(serverHas('any key'))(
+    'a file wins over a folder of the same name, whose contents stay within reach',
+    async (context) => {
+      const { s3 } = await setUp(context, { a: 'file', 'a/b': 'under', 'refs/a': 'file', 'refs/a/b': 'under' });
+      for (const folder of ['', 'refs/']) {
+        expect((await s3.stat(`${folder}a`)).isFile()).toBe(true);
+        const entries = (await s3.readdir(folder, { withFileTypes: true })).filter(({ name }) => name === 'a');
+        expect(entries.map((entry) => entry.isFile())).toEqual([true]);
+        expect(await s3.readFile(`${folder}a/b`, 'utf8')).toBe('under');
+        await s3.writeFile(`${folder}a`, 'replaced');
+        await s3.rm(`${folder}a`, { recursive: true });
+        expect(await s3.readdir(`${folder}a`)).toEqual(['b']);
+      }
+    },
+  );
 
   test('names stay text through a write, a listing and a rename', async (context) => {
     const { s3 } = await setUp(context);
-    const names = [
-      'a b',
-      'a+b',
-      '%20',
-      '100%',
-      'q?versionId=1#f',
-      '<&>"',
-      'é',
-      'e\u0301',
-      '\uffee',
-      '😀',
-      '\r\n\u0001',
-    ];
-    names.push('back\\slash', '__proto__', ' ', '...');
+    const names = ['a b', 'a+b', '%20', '100%', 'q?versionId=1#f', '<&>"', 'é', '\uffee', '😀', '\r\n\u0001'];
+    names.push('__proto__', ' ', '...', ...(serverName() === 'seaweedfs' ? [] : ['back\\slash']));
+    // To rclone this and 'é' are one name.
+    if (serverName() !== 'rclone') names.push('e\u0301');
     await Promise.all(names.map((name) => s3.writeFile(`${name}/${name}`, name)));
     expect(await s3.readdir('/')).toEqual(names.toSorted());
     for (const name of names) await s3.rename(`${name}/${name}`, `refs/${name}`);
@@ -162,20 +163,36 @@ describe.each(setUps())('on $name', ({ setUp }) => {
     for (const name of names) expect(await s3.readFile(`refs/${name}`, 'utf8')).toBe(name);
   });
 
-  test('keys that no path can reach are not listed, and are never destroyed unseen', async (context) => {
-    const objects = { 'a//b': 'x', 'dots/../up': 'x', 'marker/': 'has content' };
-    const { s3, keys } = await setUp(context, objects);
-    for (const folder of ['a', 'dots', 'marker']) {
-      expect(await s3.readdir(folder)).toEqual([]);
-      expect(await outcome(s3.rmdir(folder))).toBe('ENOTEMPTY');
-    }
-    expect(await outcome(s3.rename('dots', 'moved'))).toBe('EINVAL');
-    expect(await outcome(s3.rm('dots', { recursive: true }))).toBe('EINVAL');
-    await s3.rename('a', 'c');
-    expect(await keys()).toEqual(['c//b', 'dots/../up', 'marker/']);
-  });
+  testIf(serverHas('any key'))(
+    'keys that no path can reach are named in a warning, and are never destroyed unseen',
+    async (context) => {
+      const objects = { 'a//b': 'x', 'dots/../up': 'x', 'marker/': 'has content' };
+      const { s3, keys, bucket } = await setUp(context, objects);
+      const warned = warnings();
+      expect(await s3.readdir('/', { recursive: true })).toEqual(['a', 'dots', 'marker']);
+      const named = ['a//', 'dots/../', 'marker/'].map((key) => expect.stringContaining(`'s3://${bucket}/${key}'`));
+      expect(warned).toEqual(named);
+      for (const folder of ['a', 'dots', 'marker']) {
+        expect(await s3.readdir(folder)).toEqual([]);
+        expect(await outcome(s3.rmdir(folder))).toBe('ENOTEMPTY');
+      }
+      expect(warned).toHaveLength(3);
+      expect(await outcome(s3.rename('dots', 'moved'))).toBe('EINVAL');
+      expect(await outcome(s3.rm('dots', { recursive: true }))).toBe('EINVAL');
+      await s3.rename('a', 'c');
+      expect(await keys()).toEqual(['c//b', 'dots/../up', 'marker/']);
+    },
+  );
 
-  test('a key may be 1,024 bytes and no more', async (context) => {
+  testIf(!serverHas('any key') && serverName() !== 'rclone')(
+    'a name that is too long for the server is refused as such',
+    async (context) => {
+      const { s3 } = await setUp(context);
+      expect(['ENAMETOOLONG', 'EINVAL']).toContain(await outcome(s3.writeFile('n'.repeat(300), 'x')));
+    },
+  );
+
+  testIf(serverHas('any key'))('a key may be 1,024 bytes and no more', async (context) => {
     const { s3 } = await setUp(context, { 'd/long-name': 'x' }, { prefix: '' });
     const longest = 'é'.repeat(512);
     await s3.writeFile(longest, 'x');
@@ -205,16 +222,21 @@ describe.each(setUps())('on $name', ({ setUp }) => {
     const objects = numbered('refs/', 1003);
     const { s3, client } = await setUp(context, { ...objects, 'refs/zz/last': 'x', 'refs2/other': 'x' });
     expect(await s3.readdir('refs')).toEqual([...Object.keys(objects).map((key) => key.slice(5)), 'zz']);
-    expect(client.take()).toEqual({ ListObjectsV2: 2 });
+    // The scan of the whole subtree is given up once its answer has shown that the server has real folders.
+    expect(client.take()).toEqual({ ListObjectsV2: serverHas('real folders') && name.endsWith('on') ? 3 : 2 });
     expect((await s3.stat('refs/01002')).size).toBe(1);
     expect((await s3.chroot('refs').stat('zz')).isDirectory()).toBe(true);
   });
 
   test('a folder of several pages is moved and removed whole', async (context) => {
-    const { s3, client, keys } = await setUp(context, { ...numbered('d/', 7), 'd/sub/': '', 'd2/stays': 'x' });
+    const { s3, client, keys } = await setUp(context, {
+      ...numbered('d/', 7),
+      [markerOf('d/sub')]: '',
+      'd2/stays': 'x',
+    });
     client.on('ListObjectsV2', (proceed, input) => Object.assign(input, { MaxKeys: 3 }) && proceed());
     await s3.rename('d', 'moved');
-    expect(await keys()).toEqual(['d2/stays', ...Object.keys(numbered('moved/', 7)), 'moved/sub/']);
+    expect(await keys()).toEqual(['d2/stays', ...Object.keys(numbered('moved/', 7)), markerOf('moved/sub')]);
     await s3.rm('moved', { recursive: true });
     expect(await keys()).toEqual(['d2/stays']);
   });

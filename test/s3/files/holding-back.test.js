@@ -3,6 +3,7 @@ import { constants } from 'node:fs';
 import { finished } from 'node:stream/promises';
 import { ListingCache } from 'exactfs/s3';
 import { describe, expect, test, vi } from 'vitest';
+import { linkOf } from '../../../lib/s3/bucket/exchange.ts';
 import { addOne, inMemory, outcome, servers } from '../support/buckets.js';
 
 const { O_WRONLY, O_CREAT, O_EXCL, O_TRUNC, O_APPEND } = constants;
@@ -110,8 +111,7 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
 
 test('a write in parts whose tags cannot be set afterwards is committed', async () => {
   const { open, client } = await inMemory();
-  const $metadata = { requestId: `tx${'0'.repeat(21)}-${'0'.repeat(10)}-ceph` };
-  client.on('CompleteMultipartUpload', async (proceed) => ({ ...(await proceed()), $metadata }));
+  linkOf(client).server = 'ceph';
   client.fail('PutObjectTagging');
   const [s3, bytes, options] = [open({ partSize: 5 << 20 }), Buffer.alloc(6 << 20), { tags: { a: 'b' } }];
   expect(await failure(s3.writeFile('f', bytes, options))).toEqual(['EIO', true]);

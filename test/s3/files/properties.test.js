@@ -1,15 +1,16 @@
 import { runInNewContext } from 'node:vm';
 import { GetObjectAclCommand, GetObjectTaggingCommand, HeadObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { describe, expect, test } from 'vitest';
-import { inMemory, outcome, servers } from '../support/buckets.js';
+import { inMemory, outcome, serverHas, serverName, servers, testOn } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
 const PROPERTIES = {
   contentType: 'text/x-note; charset=utf-8',
   cacheControl: 'max-age=5',
   metadata: { author: 'tool 2' },
-  tags: { 'a b': 'c+d=é' },
-  acl: 'public-read',
+  // MinIO takes only ASCII in a tag.
+  tags: { 'a b': serverName() === 'minio' ? 'c+d=e' : 'c+d=é' },
+  acl: serverHas('access lists') ? 'public-read' : 'private',
 };
 const { acl, ...OF_ANY_WRITER } = PROPERTIES;
 
@@ -51,7 +52,7 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     await place.send(PutObjectCommand, {
       ...{ Key: 'f', Body: Buffer.from('x'), ContentType: PROPERTIES.contentType, CacheControl: 'max-age=5', ACL: acl },
       Metadata: { author: 'tool 2', mtime: '1000.5' },
-      Tagging: 'a%20b=c%2Bd%3D%C3%A9',
+      Tagging: `a%20b=${encodeURIComponent(PROPERTIES.tags['a b'])}`,
     });
     await place.open().rename('f', 'g');
     expect((await propertiesOf(place, 'g')).acl).toBe(acl);
@@ -68,19 +69,22 @@ test('a rename works without the right to read access lists, and stops if the se
   expect(await outcome(open().rename('f', 'g'))).toBe('ok');
 });
 
-test('a rename stops if the access list is withheld for a moment, and works without the right to set one', async () => {
-  const place = await inMemory();
-  const { open, client } = place;
-  await open().writeFile('f', 'x', { acl });
-  const stop = client.fail('GetObjectAcl', s3Error('TooManyRequests', 429));
-  expect(await outcome(open().rename('f', 'g'))).toBe('EIO');
-  stop();
-  client.on('CopyObject', (proceed, input) =>
-    input.GrantRead ? Promise.reject(s3Error('AccessDenied', 403)) : proceed(),
-  );
-  await open().rename('f', 'g');
-  expect([await place.keys(), (await propertiesOf(place, 'g')).acl]).toEqual([['g'], 'private']);
-});
+testOn('memory')(
+  'a rename stops if the access list is withheld for a moment, and works without the right to set one',
+  async () => {
+    const place = await inMemory();
+    const { open, client } = place;
+    await open().writeFile('f', 'x', { acl });
+    const stop = client.fail('GetObjectAcl', s3Error('SlowDown', 503));
+    expect(await outcome(open().rename('f', 'g'))).toBe('EIO');
+    stop();
+    client.on('CopyObject', (proceed, input) =>
+      input.GrantRead ? Promise.reject(s3Error('AccessDenied', 403)) : proceed(),
+    );
+    await open().rename('f', 'g');
+    expect([await place.keys(), (await propertiesOf(place, 'g')).acl]).toEqual([['g'], 'private']);
+  },
+);
 
 test.for([
   ['100644', 0o644],

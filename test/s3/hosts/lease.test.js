@@ -6,7 +6,7 @@ import { ListingCache } from 'exactfs/s3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { start } from '../../support/processes.js';
 import { scratch } from '../../support/scratch.js';
-import { inMemory, onServer, outcome, Spy, serverEndpoint, servers, testOnServer } from '../support/buckets.js';
+import { inMemory, onServer, outcome, Spy, serverEndpoint, servers, testOn, testOnServer } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
 /** A host with its own client, cache and LeaseState. */
@@ -32,32 +32,28 @@ async function staleReads(place, write, period) {
   return stale;
 }
 
-test('Fresh: two hosts tied by a lease get 0 stale reads in 1,000', async () => {
+testOn('memory')('Fresh: two hosts tied by a lease get 0 stale reads in 1,000', async () => {
   const place = await inMemory({ 'data/counter': '' });
   const { s3, state } = hostOn(place);
   const write = (size) => state.withLease(() => s3.writeFile('counter', 'x'.repeat(size)));
   expect(await staleReads(place, write, 1)).toEqual({ tied: 0, control: 1000 });
 });
 
-testOnServer(
-  'Fresh: two processes on one Ceph bucket get 0 stale reads in 1,000',
-  { timeout: 400_000 },
-  async (context) => {
-    const place = await onServer(context, { 'data/counter': '' });
-    const writer = start([
-      process.execPath,
-      'test/s3/support/leased-writer.js',
-      await serverEndpoint(context),
-      place.bucket,
-    ]);
-    onTestFinished(() => writer.kill());
-    async function write(size) {
-      writer.child.stdin.write(`${size}\n`);
-      expect(await writer.line()).toBe(String(size));
-    }
-    expect(await staleReads(place, write, 5)).toEqual({ tied: 0, control: 1000 });
-  },
-);
+testOnServer('Fresh: two processes on one bucket get 0 stale reads in 1,000', { timeout: 400_000 }, async (context) => {
+  const place = await onServer(context, { 'data/counter': '' });
+  const writer = start([
+    process.execPath,
+    'test/s3/support/leased-writer.js',
+    await serverEndpoint(context),
+    place.bucket,
+  ]);
+  onTestFinished(() => writer.kill());
+  async function write(size) {
+    writer.child.stdin.write(`${size}\n`);
+    expect(await writer.line()).toBe(String(size));
+  }
+  expect(await staleReads(place, write, 5)).toEqual({ tied: 0, control: 1000 });
+});
 
 describe.each(servers)('on $name', ({ bucketOf }) => {
   test('a check keeps everything until a write, and then drops only what is under its root', async (context) => {
@@ -254,7 +250,7 @@ test('Fresh: a request that was sent again and lands late brings back no key', a
   await expectFreshDespite(() => late(), open());
 });
 
-testOnServer("Fresh: nor does one that the SDK's own retry left behind, on Ceph", async (context) => {
+testOnServer("Fresh: nor does one that the SDK's own retry left behind", async (context) => {
   const { open, server } = await onServer(context);
   let late;
   const delayFirst = (next) => (args) => {

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { hostname } from 'node:os';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { clock } from '../../../lib/io/system.ts';
 import { gate, until } from '../../lease/support/set-up.js';
@@ -17,7 +18,7 @@ async function hold(s3, options) {
   return { ...(await Promise.race([taken, done])), end: () => ending.open() ?? done };
 }
 
-describe.each(servers)('on $name', ({ bucketOf }) => {
+describe.each(servers)('on $name', ({ name, bucketOf }) => {
   test('eight hosts hold it one at a time, with growing tokens, and see past their caches', async (context) => {
     const place = await bucketOf(context);
     const tokens = [];
@@ -40,7 +41,7 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     await expect(s3.withLock('lock', () => Promise.reject(error))).rejects.toBe(error);
     client.take();
     expect(await s3.withLock('lock', () => 'result', { ...PATIENT, timeout: 0 })).toBe('result');
-    expect(client.take()).toEqual({ GetObject: 1, PutObject: 2 });
+    expect(client.take()).toEqual({ GetObject: 1, PutObject: 2, ...(name === 'minio' && { ListObjectsV2: 1 }) });
   });
 
   test('a wait ends at its timeout or signal, and names the holder', async (context) => {
@@ -56,6 +57,30 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     }
     await end();
     expect([work.mock.calls, await place.keys()]).toEqual([[], ['lock']]);
+  });
+
+  test('inspectLock names the holder with one request, and changes nothing', async (context) => {
+    const { open, client, put, keys } = await bucketOf(context, { data: 'not a lock' });
+    const s3 = open();
+    expect([await s3.inspectLock('lock'), await keys()]).toEqual([undefined, ['data']]);
+    const { end, token } = await hold(s3, PATIENT);
+    client.take();
+    const held = await s3.inspectLock('lock');
+    expect(client.take()).toEqual({ GetObject: 1 });
+    expect(held).toMatchObject({
+      state: 'unknown',
+      alive: undefined,
+      pid: process.pid,
+      host: hostname(),
+      token,
+      staleAfter: 60_000,
+    });
+    expect(Math.abs(held.renewedAt - Date.now())).toBeLessThan(600_000);
+    await end();
+    expect(await s3.inspectLock('lock')).toBeUndefined();
+    await put({ later: lockObject({ version: 2 }) });
+    const codes = await Promise.all(['data', 'later', '/'].map((path) => outcome(s3.inspectLock(path))));
+    expect(codes).toEqual(['EXACTFS_CORRUPT', 'EXACTFS_UNKNOWN_VERSION', 'EISDIR']);
   });
 
   test('it is taken and freed although the answer to every write is lost', async (context) => {

@@ -1,6 +1,6 @@
-// Real processes on one Ceph bucket: holders that are killed or stopped, and the released version beside this one.
+// Real processes on one bucket: holders that are killed or stopped, and the released version beside this one.
 import { BlobCache, LeaseState } from 'exactfs';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { inChild, projectRoot, start } from '../../support/processes.js';
 import { released } from '../../support/released.js';
 import { onServer, serverEndpoint } from '../support/buckets.js';
@@ -22,6 +22,17 @@ test('a holder that is killed is replaced, with a greater token', async (context
   const [token, waited] = await s3.withLock('lock', (lock) => [lock.token, performance.now() - began]);
   expect(token).toBe(first + 1);
   expect(waited).toBeGreaterThanOrEqual(STALE_AFTER);
+});
+
+test("inspectLock calls a killed holder dead, by the server's clock", async (context) => {
+  const { s3, holder } = await heldByChild(context);
+  await holder.kill();
+  const dead = { state: 'dead', alive: false, pid: holder.child.pid };
+  await vi.waitFor(async () => expect(await s3.inspectLock('lock')).toMatchObject(dead), {
+    timeout: 60_000,
+    interval: 250,
+  });
+  expect(await s3.withLock('lock', () => 'ran', { timeout: 0 })).toBe('ran');
 });
 
 test('a holder that is stopped is replaced; when it wakes it is told, and its token is refused', async (context) => {

@@ -37,9 +37,15 @@ describe.each(servers)('on $name', ({ name, bucketOf }) => {
     const { open, client } = await bucketOf(context, { 'd/n': '0', other: '0' });
     await open().updateFile('other', addOne);
     const s3 = open().chroot('d');
-    expect(await client.cost(() => s3.updateFile('n', addOne))).toEqual({ GetObject: 1, PutObject: 1 });
+    // MinIO must be asked whether the file is still there.
+    const costOf = (count) => ({
+      GetObject: count,
+      PutObject: count,
+      ...(name === 'minio' && { ListObjectsV2: count }),
+    });
+    expect(await client.cost(() => s3.updateFile('n', addOne))).toEqual(costOf(1));
     const burst = () => Promise.all(Array.from({ length: 10 }, () => s3.updateFile('n', addOne)));
-    expect(await client.cost(burst)).toEqual({ GetObject: 10, PutObject: 10 });
+    expect(await client.cost(burst)).toEqual(costOf(10));
     expect(await client.cost(() => s3.updateFile('n', () => undefined))).toEqual({ GetObject: 1 });
   });
 

@@ -10,6 +10,7 @@ import {
   outcome,
   Spy,
   serverClient,
+  serverHas,
   servers,
   testOnServer,
 } from '../support/buckets.js';
@@ -85,7 +86,7 @@ describe.each(servers)('Fresh, on $name', ({ bucketOf }) => {
     expect(await outcome(s3.stat('a/b/c/f'))).toBe('ENOENT');
     await s3.writeFile('a/b/c/f', '');
     expect(await s3.readdir('/', { recursive: true })).toEqual(['a', 'top', 'a/b', 'a/b/c', 'a/b/c/f']);
-    await s3.unlink('a/b/c/f');
+    await (serverHas('real folders') ? s3.rm('a', { recursive: true }) : s3.unlink('a/b/c/f'));
     expect(await s3.readdir('/', { recursive: true })).toEqual(['top']);
   });
 
@@ -107,6 +108,7 @@ describe.each(servers)('Fresh, on $name', ({ bucketOf }) => {
     await s3.readdir('/', { recursive: true });
     await put({ 'empty/theirs': 'x', 'from/b': 'x' });
     await remove('was-folder/f');
+    await remove('was-folder/');
     expect(await outcome(s3.rmdir('empty'))).toBe('ENOTEMPTY');
     expect(await outcome(s3.rename('from', 'empty'))).toBe('ENOTEMPTY');
     await s3.writeFile('was-folder', 'x');

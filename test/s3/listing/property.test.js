@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { scratch } from '../../support/scratch.js';
-import { inMemory, servers } from '../support/buckets.js';
+import { inMemory, serverHas, servers, testOn } from '../support/buckets.js';
 
 const SEED = 7;
 // 'a.b' sorts between 'a' and 'a/'.
@@ -24,7 +24,7 @@ const steps = fc.array(fc.oneof(changes, reads), { minLength: 20, maxLength: 50 
 const foreign = fc.dictionary(
   fc.tuple(path, fc.constantFrom('', '', '/', '//x')).map((parts) => parts.join('')),
   fc.constant(''),
-  { maxKeys: 8 },
+  { maxKeys: serverHas('any key') ? 8 : 0 },
 );
 
 const cacheOptions = fc.record({
@@ -99,7 +99,7 @@ describe.each(servers)('on $name', ({ name, bucketOf }) => {
   });
 });
 
-test('nor do they differ when pages are short or empty', async () => {
+testOn('memory')('nor do they differ when pages are short or empty', async () => {
   const property = fc.asyncProperty(
     foreign,
     fc.option(cacheOptions, { nil: false }),
@@ -115,14 +115,14 @@ test('nor do they differ when pages are short or empty', async () => {
   await fc.assert(property, { seed: SEED, numRuns: 100 });
 });
 
-test('the control: they do differ when writes go round the cache', async () => {
+testOn('memory')('the control: they do differ when writes go round the cache', async () => {
   const writer = (_s3, place) => place.open({ cache: false });
   const property = fc.asyncProperty(scenario, async (each) => !(await difference(inMemory, each, { writer })));
   const { failed, errorInstance } = await fc.check(property, { seed: SEED, endOnFailure: true });
   expect([failed, errorInstance.message]).toEqual([true, 'Property failed by returning false']);
 });
 
-test('Fresh: in any order of answers, a read sees every write that finished before it began', async () => {
+testOn('memory')('Fresh: in any order of answers, a read sees every write that finished before it began', async () => {
   const property = fc.asyncProperty(fc.scheduler(), cacheOptions, async (scheduler, cache) => {
     const { open, client, server } = await inMemory({ 'refs/a/f': '' });
     client.send = async (command) => {

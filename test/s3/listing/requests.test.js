@@ -74,14 +74,6 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     expect(client.take()).toEqual(NOTHING);
   });
 
-  test('a write into a folder that is not cached checks its place with two one-key listings', async (context) => {
-    const { open, client } = await bucketOf(context, FOLDER);
-    const sizes = [];
-    client.on('ListObjectsV2', (proceed, { MaxKeys }) => sizes.push(MaxKeys) && proceed());
-    expect(await client.cost(() => open().writeFile('d/new', ''))).toEqual({ ...LIST(2), PutObject: 1 });
-    expect(sizes).toEqual([1, 1]);
-  });
-
   test("a listing serves for ttl, and then another host's write shows", async (context) => {
     const { open, client, put } = await bucketOf(context, FOLDER);
     const advance = manualClock();

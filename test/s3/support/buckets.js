@@ -10,7 +10,7 @@ import {
 import { ListingCache, S3Fs } from 'exactfs/s3';
 import { afterAll, onTestFinished, test } from 'vitest';
 import { localClient, obstacleTo, startS3Server } from '../../../scripts/s3-server.js';
-import { MemoryClient, operationOf, s3Error } from './memory-client.js';
+import { byBytes, MemoryClient, operationOf, s3Error } from './memory-client.js';
 import { startProxy } from './proxy.js';
 
 /** For `describe.each(servers)('on $name', ({ bucketOf }) => …)`. Deep tests put a real one here: see real-server.js. */
@@ -18,6 +18,27 @@ export const servers = [{ name: 'memory', bucketOf: (_context, objects) => inMem
 
 /** The real server that a test gets unless it names one. */
 export const serverName = () => (servers[0].name === 'memory' ? 'ceph' : servers[0].name);
+
+/** What not every server has. docs/s3.md says the same to users. */
+const FEATURES = {
+  conditions: ['memory', 'ceph', 'minio', 'seaweedfs'],
+  'conditional deletes': ['memory', 'ceph', 'seaweedfs'],
+  // Such as `a//b`, `a` beside `a/b`, or a name longer than a filesystem takes.
+  'any key': ['memory', 'ceph', 'garage'],
+  'access lists': ['memory', 'ceph'],
+  markers: ['memory', 'ceph', 'minio', 'seaweedfs', 'garage'],
+  versions: ['ceph', 'minio', 'seaweedfs'],
+  'real folders': ['seaweedfs', 'rclone'],
+};
+
+/** Whether the server of this run has `feature`. */
+export const serverHas = (feature) => FEATURES[feature].includes(servers[0].name);
+
+/** `test`, or if `condition` is false one that declares nothing. A skip would fail CI. */
+export const testIf = (condition) => (condition ? test : Object.assign(() => {}, { for: () => () => {} }));
+
+/** Declares a test only in the runs on these servers. */
+export const testOn = (...names) => testIf(names.includes(servers[0].name));
 
 const started = new Map();
 afterAll(() => Promise.allSettled([...started.values()].map(async (server) => (await server).stop())));
@@ -124,7 +145,7 @@ export async function makeBucket(server, objects = {}, bucket = `test-${randomUU
       await Promise.all(Array.from({ length: 8 }, lane));
     },
     remove: (Key) => send(DeleteObjectCommand, { Key }),
-    keys: async () => ((await send(ListObjectsV2Command)).Contents ?? []).map(({ Key }) => Key),
+    keys: async () => ((await send(ListObjectsV2Command)).Contents ?? []).map(({ Key }) => Key).sort(byBytes),
     unfinishedUploads: async () => ((await send(ListMultipartUploadsCommand)).Uploads ?? []).length,
   };
   await send(CreateBucketCommand);

@@ -12,7 +12,7 @@ export function s3Error(name, httpStatusCode) {
 export const operationOf = (command) => command.constructor.name.replace(/Command$/, '');
 
 const etagOf = (bytes) => `"${createHash('md5').update(bytes).digest('hex')}"`;
-const byBytes = (a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b));
+export const byBytes = (a, b) => Buffer.compare(Buffer.from(a), Buffer.from(b));
 // As AWS does it; Ceph writes a space as %20.
 const encode = (key) => encodeURIComponent(key).replaceAll('%20', '+').replaceAll('%2F', '/');
 

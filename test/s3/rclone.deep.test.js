@@ -1,0 +1,3 @@
+import { onRealServer, PLAIN_SUITES } from './support/real-server.js';
+
+onRealServer('rclone', ...PLAIN_SUITES, 'files/real-folders', 'hosts/no-conditions');

@@ -1,0 +1,3 @@
+import { FULL_SUITES, onRealServer } from './support/real-server.js';
+
+onRealServer('seaweedfs', ...FULL_SUITES, 'files/real-folders');
