@@ -2,13 +2,13 @@
 import { NO_HARD_LINKS, NO_SYMLINKS } from '../io/abilities.js';
 import { call, naming, succeeds } from '../io/call.js';
 import { removeFile, withFile, writeAll } from '../io/files.js';
-import { trySyncFolder } from '../io/folders.js';
+import { syncFolder } from '../io/folders.js';
 import { absolute, child } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import { runSync, type Task, withCleanUp } from '../tasks/task.js';
-import type { Command, Report } from './command.js';
+import type { Command, Output } from './command.js';
 
 /** Long enough to see FAT's clock tick. */
 const LONGEST_WATCH = 4500;
@@ -31,17 +31,17 @@ function* watchClock(fd: number): Task<{ stepNs: bigint | undefined; repeats: bo
   return { stepNs: steps.sort((a, b) => Number(a - b))[0], repeats };
 }
 
-function* probe(folder: string): Task<Report> {
+function* probe(folder: string): Task<Output> {
   const [file, link, symlink] = [0, 1, 2].map(() => tempPathBeside(child(absolute(folder), 'probe'))) as [
     string,
     string,
     string,
   ];
-  function* tryAll(): Task<Report> {
+  function* tryAll(): Task<Output> {
     const { stepNs, repeats } = yield* withFile(file, 'wx', watchClock);
     const hardLinks = yield* succeeds(NO_HARD_LINKS, call('link', file, link));
     const symlinks = yield* succeeds(NO_SYMLINKS, call('symlink', 'probe', symlink));
-    const directoryFsync = yield* trySyncFolder(folder);
+    const directoryFsync = yield* syncFolder(folder);
     const granularity = stepNs === undefined ? null : Number(stepNs) / 1e6;
     const step =
       granularity === null
