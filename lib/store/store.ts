@@ -1,9 +1,10 @@
 // What every store can do. Only types are here, so that `exactfs/s3` loads nothing of the local store for them.
+import type { Change } from '../draft/changes.js';
 import type { Transaction } from '../transaction/transaction.js';
+import type { SnapshotView } from '../transaction/view.js';
 import type { HistoryEntry } from './inspect.js';
 import type { RollbackOptions, RollbackReport } from './restore.js';
-import type { WaitOptions } from './settings.js';
-import type { SnapshotView } from './snapshot/snapshot.js';
+import type { Recovery, WaitOptions } from './settings.js';
 import type { TransactionOptions } from './transact.js';
 
 /** The calls that only a store on a local disk has. */
@@ -35,4 +36,13 @@ export interface Store {
   /** Changes nothing, and gives the report of what it would do. */
   rollback(options: RollbackOptions & { dryRun: true }): Promise<RollbackReport>;
   rollback(options?: RollbackOptions): Promise<boolean>;
+  /** Brings back the commit that was last rolled back, and gives whether there was one; with `details`, a report. */
+  redo(options: WaitOptions & { details: true; dryRun?: boolean }): Promise<Recovery | undefined>;
+  /** Changes nothing, and gives the report of what it would do. */
+  redo(options: WaitOptions & { dryRun: true }): Promise<Recovery | undefined>;
+  redo(options?: WaitOptions): Promise<boolean>;
+  /** Undoes a kept commit by a new one, and gives its changes. It fails with `EXACTFS_CHANGED` if later work is in the way. */
+  revert(id: string, options?: Omit<TransactionOptions, 'join'>): Promise<Change[]>;
+  /** The patch of the kept commit `id`, or of the newest. It is `''` if the history is empty. */
+  diff(id?: string): Promise<string>;
 }

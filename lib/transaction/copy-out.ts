@@ -6,7 +6,8 @@
 import type { BigIntStats } from 'node:fs';
 import { sep } from 'node:path';
 import { modeOf } from '../atomic/attributes.js';
-import type { TakeBytes } from '../draft/content.js';
+import { digestSegments, inMemory, pumpSegments, type Segment, type TakeBytes } from '../draft/content.js';
+import type { Draft } from '../draft/draft.js';
 import type { TreeEntry } from '../draft/tree-reader.js';
 import { osError } from '../errors/errors.js';
 import { NO_MODES } from '../io/abilities.js';
@@ -30,13 +31,10 @@ const OWNER = 0o700;
 /** Windows reads more into a name: separators, drives, streams, and dots or spaces that it drops. */
 const NOT_A_NAME = sep === '/' ? /^\.{0,2}$|[/\0]/ : /^$|[/\\:\0]|[. ]$/;
 
-/** One committed state, by names as a user gives them. */
-export interface CopySource {
-  stat(name: string, follow: boolean): Task<TreeEntry | undefined>;
-  list(folder: string): Task<string[]>;
-  pump(name: string, take: TakeBytes): Task<void>;
-  /** Whether the file's content has this SHA-256. */
-  holds(name: string, digest: string): Task<boolean>;
+/** One committed state. A draft without edits is one. */
+export interface ViewSource extends Pick<Draft, 'read' | 'list' | 'stat'> {
+  /** A file's content, from a store that can give it in parts, or knows its hash. */
+  segments?(name: string): Task<Segment[]>;
 }
 
 /** `name` starts at the folder that is copied. `listed` has the names in its local folder, if that exists. */
@@ -44,6 +42,8 @@ interface Pending {
   readonly name: string;
   readonly listed: ReadonlySet<string> | undefined;
 }
+
+const missing = (name: string): Error => osError('ENOENT', 'no such file or directory', 'open', name);
 
 class Copy {
   readonly #temp: string;
@@ -53,7 +53,7 @@ class Copy {
   readonly #modes = new Map<string, number>();
 
   constructor(
-    private readonly source: CopySource,
+    private readonly source: ViewSource,
     private readonly from: string,
     private readonly root: string,
     private readonly signal: AbortSignal | undefined,
@@ -97,7 +97,8 @@ class Copy {
   *#prepare({ name, listed }: Pending): Task<Pending[]> {
     this.signal?.throwIfAborted();
     const path = pathOf(this.root, name);
-    const entry = (yield* this.source.stat(this.#inSource(name), false)) as TreeEntry;
+    const entry = yield* this.source.stat(this.#inSource(name), false);
+    if (!entry) throw missing(this.#inSource(name));
     const local = listed && (yield* call('lstatExact', path));
     if (local && !listed.has(lastPartOf(name).normalize())) {
       throw osError('EEXIST', 'this disk takes another name for the same one', 'open', path);
@@ -128,7 +129,7 @@ class Copy {
       ['EACCES'],
       withFile(path, READ, (fd) => digestOf(fd, 0)),
     );
-    if (!digest || !(yield* this.source.holds(this.#inSource(name), digest))) return false;
+    if (!digest || digest !== (yield* digestSegments(yield* this.#contentOf(name)))) return false;
     if (mode !== modeOf(local)) this.#modes.set(name, mode);
     return true;
   }
@@ -147,14 +148,23 @@ class Copy {
       note();
       return;
     }
+    const content = yield* this.#contentOf(name);
     const fill = (sink: TakeBytes): Task<void> => {
       note();
-      return this.source.pump(this.#inSource(name), (bytes) => {
+      return pumpSegments(content, (bytes) => {
         this.signal?.throwIfAborted();
         return sink(bytes);
       });
     };
     yield* stage(path, fill, { attributes: { mode: mode & PERMISSIONS }, fsync: true });
+  }
+
+  *#contentOf(name: string): Task<Segment[]> {
+    const { source } = this;
+    if (source.segments) return yield* source.segments(this.#inSource(name));
+    const bytes = yield* source.read(this.#inSource(name));
+    if (!bytes) throw missing(this.#inSource(name));
+    return [inMemory(bytes)];
   }
 
   #inSource(name: string): string {
@@ -163,10 +173,10 @@ class Copy {
 }
 
 /** Copies the folder `name` of `source` into the local folder at the absolute path `root`. */
-export function* copyOut(source: CopySource, name: string, root: string, signal?: AbortSignal): Task<void> {
+export function* copyOut(source: ViewSource, name: string, root: string, signal?: AbortSignal): Task<void> {
   signal?.throwIfAborted();
   const top = yield* source.stat(name, true);
-  if (!top) throw osError('ENOENT', 'no such file or directory', 'scandir', name);
+  if (!top) throw missing(name);
   if (top.type !== 'folder') throw notAFolder(name, 'scandir');
   yield* makeFolders(root, true);
   const copy = new Copy(source, name || '.', root, signal);

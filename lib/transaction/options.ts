@@ -20,6 +20,11 @@ export const TRANSACTION_OPTIONS = {
   join: true,
 } as const;
 
+/** What a revert is called that was given no name. */
+export function revertName({ id, name }: { id: string; name?: string }): string {
+  return `revert ${name ?? id}`.slice(0, LONGEST_NAME);
+}
+
 export function checkDryRunJoins({ isDryRun }: Scope, root: string, { dryRun }: { dryRun?: boolean }): void {
   if (!dryRun || isDryRun) return;
   const message = `a dry run of ${quote(root)} cannot join the transaction around it, which would commit its changes`;

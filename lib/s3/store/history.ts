@@ -6,6 +6,7 @@ import type { HistoryEntry } from '../../store/inspect.js';
 import type { Recovery } from '../../store/settings.js';
 import { runAsync } from '../../tasks/task.js';
 import { patchOf } from '../../transaction/diff/patch.js';
+import { revertName } from '../../transaction/options.js';
 import type { S3WaitOptions } from '../conditional/contention.js';
 import { changesIn, foldersOnly, pathsOn, reversed, updatesOf } from './changes/delta.js';
 import { newLabel, prepareCommit, recordAt, withCommit } from './changes/records.js';
@@ -147,7 +148,6 @@ export function revert(
   options: UndoOptions & { name?: string; history: number | undefined },
 ): Promise<Change[]> {
   const { objects } = heads;
-  const label = newLabel(options.name);
   return changing(heads, options, async (head) => {
     const [commit, ...later] = (await commitsFrom(objects, head, id)) as [CommitRecord, ...CommitRecord[]];
     const paths = await inTheWay(objects, head, commit, later);
@@ -159,6 +159,7 @@ export function revert(
     }
     // Both sides name only objects that the kept commit names, and the head reaches those.
     const delta = reversed(commit);
+    const label = newLabel(options.name ?? revertName(commit));
     const prepare: Prepare = async (_, batch) =>
       withCommit(head, await prepareCommit(label, delta, batch, options.history), options.history);
     return { result: changesIn(delta, objects.url()), prepare };

@@ -115,7 +115,7 @@ export class S3Store implements Store {
    * Undoes the kept commit `id` by a new commit, and gives that one's changes. If later commits have changed its files,
    * it fails with `EXACTFS_CHANGED`, whose `paths` has them all.
    */
-  async revert(id: string, given?: WaitOptions & { name?: string; dryRun?: boolean }): Promise<Change[]> {
+  async revert(id: string, given?: Omit<TransactionOptions, 'join'>): Promise<Change[]> {
     const { heads, history } = this.#settings;
     const options = this.#outside('revert', given, { ...GC_OPTIONS, name: aCommitName });
     return revert(heads, checkId(id), { ...options, history });

@@ -1,57 +1,62 @@
 // Running a callback against one state of a store in a bucket, and again only if gc takes away what it needs.
-import { pumpSegments } from '../../draft/content.js';
+import type { Segment } from '../../draft/content.js';
 import { Draft } from '../../draft/draft.js';
 import { segmentsOf } from '../../draft/nodes.js';
 import type { DraftNode } from '../../draft/overlay.js';
 import { ExactFsError, quote } from '../../errors/errors.js';
-import { type ReadOptions, readAs } from '../../io/fs-options.js';
-import { absolute, toPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
-import { nameText } from '../../paths/inside.js';
-import type { StoreView } from '../../store/store.js';
-import { runAsync, type Task } from '../../tasks/task.js';
-import { type CopySource, copyOut } from '../../transaction/copy-out.js';
+import { attempt, type Outcome, runAsync, settle, type Task, unwrap } from '../../tasks/task.js';
+import { type SnapshotView, viewOf } from '../../transaction/view.js';
 import type { S3WaitOptions } from '../conditional/contention.js';
-import { ManifestBase } from './manifest-base.js';
+import { ManifestBase, refuseSync } from './manifest-base.js';
 import type { HeadObject } from './stored/head.js';
 import { StateReader } from './stored/state-reader.js';
 
 const DEFAULT_TIMEOUT = 30_000;
 
+type ViewCallback<T> = (view: SnapshotView) => T | PromiseLike<T>;
+
+class StateSource extends Draft {
+  *segments(name: string): Task<Segment[]> {
+    return segmentsOf(this.base, (yield* this.look(name, true)).end.node as DraftNode);
+  }
+}
+
+async function runOnce<T>(reader: StateReader, callback: ViewCallback<T>): Promise<Outcome<T>> {
+  const running = new Set<Promise<unknown>>();
+  let hasEnded = false;
+  function start<R>(task: Task<R>): Promise<R> {
+    const message = 'this snapshot has finished; use `view` only inside its callback';
+    if (hasEnded) return Promise.reject(new ExactFsError('EXACTFS_CLOSED', message));
+    const call = runAsync(task);
+    // Calls that were started together may all be outdated, and only the first be awaited.
+    const forget = () => running.delete(call);
+    running.add(call);
+    call.then(forget, forget);
+    return call;
+  }
+  const view = viewOf(new StateSource(new ManifestBase(reader)), { start, runSync: refuseSync });
+  function* run(): Task<T> {
+    return yield* settle(callback(view));
+  }
+  const outcome = await runAsync(attempt(run()));
+  hasEnded = true;
+  await Promise.allSettled(running);
+  return outcome;
+}
+
 export async function snapshot<T>(
   heads: HeadObject,
-  callback: (view: StoreView) => T | PromiseLike<T>,
+  callback: ViewCallback<T>,
   { signal, timeout = DEFAULT_TIMEOUT }: S3WaitOptions,
 ): Promise<T> {
-  for (let firstLoss: number | undefined; ; firstLoss ??= clock.monotonic()) {
+  for (let firstLossAt: number | undefined; ; firstLossAt ??= clock.monotonic()) {
     const reader = new StateReader(heads, await heads.read(signal), { signal, movesOn: true });
-    const base = new ManifestBase(reader);
-    const draft = new Draft(base);
-    const nodeAt = function* (name: string): Task<DraftNode> {
-      return (yield* draft.overlay.find(new Map(), name, true)).end.node as DraftNode;
-    };
-    const source: CopySource = {
-      stat: (name, follow) => draft.stat(name, follow),
-      list: (name) => draft.list(name),
-      *pump(name, take) {
-        yield* pumpSegments(segmentsOf(base, yield* nodeAt(name)), take);
-      },
-      *holds(name, digest) {
-        const node = yield* nodeAt(name);
-        return yield* base.holds(node.origin as string, node.stats as never, digest);
-      },
-    };
-    const view = {
-      read: (name: string, options?: ReadOptions) => runAsync(readAs('view.read', options, draft.read(nameText(name)))),
-      list: (name = '.') => runAsync(draft.list(nameText(name))),
-      stat: (name: string) => runAsync(draft.stat(nameText(name), true)),
-      copyOut: (name: string, folder: string) => runAsync(copyOut(source, name, absolute(toPath(folder)))),
-    } as StoreView;
-    const [outcome] = await Promise.allSettled([(async () => callback(view))()]);
-    if (!reader.isOutdated) return outcome.status === 'fulfilled' ? outcome.value : Promise.reject(outcome.reason);
-    if (firstLoss !== undefined && clock.monotonic() - firstLoss >= timeout) {
+    const outcome = await runOnce(reader, callback);
+    if (!reader.isOutdated) return unwrap(outcome);
+    if (firstLossAt !== undefined && clock.monotonic() - firstLossAt >= timeout) {
       const path = heads.objects.url();
-      const message = `writers and gc kept taking away the files of a snapshot of ${quote(path)}; keep a longer \`history\`, or raise \`timeout\``;
+      const message = `writers and gc kept taking away the files of a snapshot of ${quote(path)}; run gc less often, or raise \`timeout\``;
       throw new ExactFsError('EXACTFS_BUSY', message, { path });
     }
   }

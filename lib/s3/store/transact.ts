@@ -2,10 +2,10 @@
 // it again only if that has changed what it saw.
 import { editsOf } from '../../draft/edits.js';
 import { baseReader } from '../../draft/tree-reader.js';
-import { checkFunction, ExactFsError, hasCode, quote } from '../../errors/errors.js';
+import { checkFunction, hasCode } from '../../errors/errors.js';
 import { checkOptions } from '../../errors/options.js';
 import type { TransactionOptions } from '../../store/transact.js';
-import { attempt, type Outcome, runAsync, type Task } from '../../tasks/task.js';
+import { attempt, immediately, type Outcome, runAsync, type Task } from '../../tasks/task.js';
 import { begin, type Ending, report, runBody } from '../../transaction/lifecycle.js';
 import { join, openScopes, type Scope, type TransactionBody } from '../../transaction/nesting.js';
 import { checkDryRunJoins, TRANSACTION_OPTIONS } from '../../transaction/options.js';
@@ -15,7 +15,7 @@ import { type CommitLabel, newLabel, type PreparedCommit, prepareCommit, withCom
 import { Spooler } from './changes/spooler.js';
 import { type Batch, LostUpload } from './changes/uploads.js';
 import { type Writer, writing } from './changes/writer.js';
-import { ManifestBase } from './manifest-base.js';
+import { ManifestBase, refuseSync } from './manifest-base.js';
 import type { FetchedHead, HeadObject } from './stored/head.js';
 import type { StoreObjects } from './stored/objects.js';
 import { StateReader } from './stored/state-reader.js';
@@ -91,16 +91,7 @@ class Transacting<T> {
     const reader = new StateReader(heads, head, { signal, movesOn: true, onEntry: (entry) => uploads.learn(entry) });
     this.#spooler.beginRun(() => reader.outdate());
     const base = new ManifestBase(reader, (content, options) => this.#spooler.spool(content, options));
-    const refuse = (what: string): never => {
-      const message = `${what} needs a store on a local disk, and ${quote(this.#url)} is in a bucket`;
-      throw new ExactFsError('EXACTFS_UNSUPPORTED', message, { path: this.#url });
-    };
-    const host = {
-      checkAmbig: false,
-      before: baseReader(base),
-      backUp: () => refuse('tr.backup'),
-      refuseSync: () => refuse('a Sync call'),
-    };
+    const host = { checkAmbig: false, before: () => immediately(() => baseReader(base)), refuseSync };
     const { outer, body } = this;
     function* running(): Task<BodyRun<T>> {
       const scope = begin(base, host, { outer, isDryRun: dryRun, signal });

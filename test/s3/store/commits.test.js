@@ -1,5 +1,6 @@
 // What is particular to a store in a bucket: rivals, costs, bad answers and gc.
 import { Readable } from 'node:stream';
+import { buffer } from 'node:stream/consumers';
 import { S3Store } from 'exactfs/s3';
 import { describe, expect, test } from 'vitest';
 import { scratch } from '../../support/scratch.js';
@@ -38,6 +39,12 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     ['misses a file that the other makes', 2, (tr) => tr.read('e/a'), { 'e/a': '' }],
     ['lists a folder that gets a file', 2, (tr) => tr.list('d'), { 'd/c': '' }],
     ['lists a folder that the other makes', 2, (tr) => tr.list('e'), { 'e/a': '' }],
+    [
+      'fails to write in a folder that the other makes',
+      2,
+      (tr) => outcome(tr.fs.promises.writeFile('e/b', '')),
+      { 'e/a': '' },
+    ],
     ['takes a name that the other takes', 2, (tr) => outcome(tr.write('e/a', '', { flag: 'wx' })), { 'e/a': '' }],
     ['is told that it adds what the other adds', 2, (tr) => tr.write('e', '').then(() => tr.changes()), { e: '2' }],
   ])('an overtaken body that %s runs %i times', async ([, expected, body, files], context) => {
@@ -103,6 +110,17 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     expect(appended.sent + appended.received).toBeLessThan(100_000);
     expect((await bytesOf(ours, 'e/large')).equals(Buffer.concat([noise(0, 5 * MIB), Buffer.from('more')]))).toBe(true);
     expect(await textOf(ours, 'e/many/1999')).toBe('1999');
+  });
+
+  test('tr.fs reads a part of a large file, or streams it, and fetches each piece once', async (context) => {
+    const content = noise(0, 9 * MIB);
+    const { theirs } = await twoHosts(context, { large: content });
+    const reading = (range) => async () => {
+      const bytes = await theirs.transaction((tr) => buffer(tr.fs.createReadStream('/large', range)));
+      expect(bytes.equals(content.subarray(range?.start))).toBe(true);
+    };
+    expect((await traffic(theirs, reading({ start: 8 * MIB + 5 }))).received).toBeLessThan(1.1 * MIB);
+    expect((await traffic(theirs, reading())).received).toBeLessThan(9.1 * MIB);
   });
 
   test('a copy in or out moves only the content that differs', async (context) => {
@@ -219,8 +237,11 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     const { ours } = await twoHosts(context);
     await ours.transaction(async (tr) => {
       expect(() => tr.readSync('first')).toThrow(/a Sync call needs a store on a local disk/);
+      expect(() => tr.fs.readFileSync('first')).toThrow(/a Sync call needs a store on a local disk/);
+      expect(await outcome(tr.external('.', () => expect.unreachable()))).toBe('EXACTFS_UNSUPPORTED');
       expect(await outcome(tr.backup('first'))).toBe('EXACTFS_UNSUPPORTED');
     });
+    expect(await outcome(ours.snapshot((view) => view.listSync()))).toBe('EXACTFS_UNSUPPORTED');
     expect(() => new S3Store('folder')).toThrow(/must be an S3Fs/);
   });
 });

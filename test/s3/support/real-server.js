@@ -22,6 +22,7 @@ export const FULL_SUITES = [
   ...['files/properties.test', 'files/holding-back.test', 'listing/freshness.test', 'listing/property.test'],
   ...['hosts/update.test', 'hosts/lock.test', 'hosts/waiting.test', 'hosts/lease.test', 'hosts/processes'],
   ...['hosts/removal', 'bucket/bad-answers'],
+  ...['store/both-stores.test', 'store/commits.test', 'store/servers'],
 ];
 
 /** These count requests, and real folders take others. */
