@@ -8,7 +8,7 @@ import { checkRegular, READ, readInto, readToEnd, withFile } from '../io/files.j
 import { flags } from '../io/system.js';
 import { tempOwner } from '../io/temp-names.js';
 import { notAFolder } from '../paths/inside.js';
-import { nameIn, pathOf } from '../paths/names.js';
+import { folded, lastPartOf, nameIn, parentOf, pathOf } from '../paths/names.js';
 import { type Kind, kindOf } from '../paths/walk.js';
 import { mapTasks } from '../tasks/concurrent.js';
 import type { Content } from '../tasks/data.js';
@@ -91,6 +91,16 @@ function* copyEntry(draft: Draft, path: string, name: string, entry: LocalEntry,
   else if (old?.target !== target) yield* draft.symlink(target, name);
 }
 
+/** A store on a disk that ignores case would make one entry of two names that differ only in that. */
+function* checkTwins(draft: Draft, top: string, level: readonly LocalEntry[]): Task<void> {
+  const counts = new Map<string, number>();
+  for (const { name } of level) counts.set(folded(name), (counts.get(folded(name)) ?? 0) + 1);
+  for (const { name } of level.filter((entry) => counts.get(folded(entry.name)) !== 1)) {
+    if ((yield* draft.list(nameIn(top, parentOf(name)))).includes(lastPartOf(name))) continue;
+    throw osError('EEXIST', 'this disk takes another name for the same one', 'open', nameIn(top, name));
+  }
+}
+
 function* copyLevels(
   draft: Draft,
   root: string,
@@ -102,7 +112,10 @@ function* copyLevels(
     const path = pathOf(root, entry.name);
     return naming(path, copyEntry(draft, path, nameIn(name, entry.name), entry, options));
   };
-  for (const level of levels) yield* mapTasks(level, copy, FILES_AT_ONCE);
+  for (const level of levels) {
+    yield* mapTasks(level, copy, FILES_AT_ONCE);
+    yield* checkTwins(draft, name, level);
+  }
 }
 
 /** Copies the folder at the absolute path `root` into the draft's folder `name`. Half a tree is never committed. */

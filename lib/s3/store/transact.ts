@@ -116,9 +116,9 @@ class Transacting<T> {
       operations.ending = 'committed';
       return { is: 'committed', tr, value: outcome.value };
     } catch (error) {
-      if (error instanceof Conflict || error instanceof LostUpload || base.reader.isOutdated) return undefined;
-      // Neither kind of callback is right for a commit that may be in place.
+      // A commit that may be in place must not run again, and neither kind of callback is right for it.
       if (outcome.ok && (hasCode(error, 'EXACTFS_OUTCOME_UNKNOWN') || Object(error).committed)) throw error;
+      if (error instanceof Conflict || error instanceof LostUpload || base.reader.isOutdated) return undefined;
       operations.ending = 'aborted';
       return { is: 'aborted', tr, error };
     }

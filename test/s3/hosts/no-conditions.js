@@ -1,6 +1,7 @@
 // Servers that ignore conditions: Garage and rclone.
 import { constants } from 'node:fs';
 import { BlobCache, LeaseState } from 'exactfs';
+import { S3Store } from 'exactfs/s3';
 import { expect, test, vi } from 'vitest';
 import { hostOf, onServer } from '../support/buckets.js';
 
@@ -8,6 +9,7 @@ test('every call that needs a condition is refused, with the reason, before anyt
   const { open, keys } = await onServer(context, { 'd/n': '1' });
   const [s3, work] = [open(), vi.fn()];
   const calls = [
+    () => new S3Store(s3).transaction(work),
     () => s3.updateFile('d/n', work),
     () => s3.withLock('lock', work),
     () => s3.writeFile('new', 'x', { flag: 'wx' }),
