@@ -133,6 +133,8 @@ export class Draft {
     // Only data that was spooled was waited for.
     if (segment.from !== 'memory') found = yield* this.#findFile(name, options);
     const node = found.end.node ?? this.#put(found, newNode('file', { mode: options.mode }), options);
+    // Whether the mode of an append applies depends on what was there.
+    if (isAppend && options.mode !== undefined) noteLook(node.entry as DraftEntry);
     if (isAppend) this.files.append(node, segment);
     else {
       this.files.replace(node, segment);

@@ -35,6 +35,13 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     ['writes in a folder that the other makes too', 1, (tr) => tr.write('e/f/b', ''), { 'e/f/a': '' }],
     ['only writes the same file', 1, (tr) => tr.write('d/a', '3'), { 'd/a': '2' }],
     ['reads the same file', 2, (tr) => tr.read('d/a'), { 'd/a': '2' }],
+    [
+      'reads and writes the same file',
+      2,
+      (tr) => tr.read('d/a').then((old) => tr.write('d/a', `${old}0`)),
+      { 'd/a': '2' },
+    ],
+    ['gives a mode to what an append makes', 2, (tr) => tr.append('e', '', { mode: 0o600 }), { e: '' }],
     ['stats the same file', 2, (tr) => tr.stat('d/a'), { 'd/a': '22' }],
     ['misses a file that the other makes', 2, (tr) => tr.read('e/a'), { 'e/a': '' }],
     ['lists a folder that gets a file', 2, (tr) => tr.list('d'), { 'd/c': '' }],
@@ -218,6 +225,19 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
       return [a, await view.read('b', 'utf8')];
     });
     expect([runs, ...contents]).toEqual([1, 'read', 'new']);
+  });
+
+  test('a file that grows by small appends stays in few objects', async (context) => {
+    const { place, ours } = await twoHosts(context, { log: '' }, { history: 0 });
+    const parts = Array.from({ length: 32 }, (_, index) => noise(index, 40_000));
+    const { sent } = await traffic(ours, async () => {
+      for (const part of parts) await ours.transaction((tr) => tr.append('log', part));
+    });
+    await ours.gc();
+    expect((await bytesOf(ours, 'log')).equals(Buffer.concat(parts))).toBe(true);
+    expect((await place.keys()).length).toBeLessThan(6);
+    // Sending the whole file each time would be 16 times its size.
+    expect(sent).toBeLessThan(7 * 32 * 40_000);
   });
 
   test('a dry run, and a transaction that fails or changes nothing, write no object', async (context) => {

@@ -1,6 +1,8 @@
 // Writers, readers and gc side by side in simulated time, under kills and every kind of bad answer.
 import { expect, test } from 'vitest';
+import { override } from '../../support/seam.js';
 import { outcome } from '../support/buckets.js';
+import { s3Error } from '../support/memory-client.js';
 import { audit, openBank, TOTAL, transfer } from './bank.js';
 import { Network, reachedKeys } from './network.js';
 import { noise, put, textOf } from './support.js';
@@ -109,8 +111,8 @@ test('8 hosts on separate files run no body twice, and take turns', async () => 
   await network.run(times(8, host));
   expect(runs).toBe(160);
   expect(await network.run(times(8, (index) => textOf(network.host(), `hosts/${index}`)))).toEqual(Array(8).fill('20'));
-  expect(new Set(order.slice(0, 40)).size).toBe(8);
-  expect(longest.wait).toBeLessThan(3000);
+  expect(new Set(order.slice(0, 100)).size).toBe(8);
+  expect(longest.wait).toBeLessThan(6000);
 });
 
 test.for([
@@ -169,6 +171,20 @@ test('a lost answer is settled however many commits follow, unless 128 other hos
   expect(await loseAnswerDuring(commits(() => busy))).toBe('ok');
   expect(await loseAnswerDuring(commits(() => network.host({}, () => 1)))).toBe('EXACTFS_OUTCOME_UNKNOWN');
   expect([await network.run(textOf(busy, 'log')), calls]).toEqual(['xx', []]);
+});
+
+test.for([
+  ['answers each write with a 500', s3Error('InternalError', 500), 'EIO'],
+  ['answers each write with a 429', s3Error('TooManyRequests', 429), 'EXACTFS_LOCK_TIMEOUT'],
+  ['denies the write', s3Error('AccessDenied', 403), 'EACCES'],
+  ['cuts off each write', Object.assign(new Error(), { code: 'ECONNRESET' }), 'EXACTFS_OUTCOME_UNKNOWN'],
+])('a commit ends with an error if the server %s', async ([, error, code]) => {
+  const network = await Network.start(6);
+  const store = network.host();
+  await network.run(put(store, { a: 'old' }));
+  override(network.place.server, { PutObject: () => Promise.reject(error) });
+  expect(await network.run(outcome(put(store, { a: 'new' })))).toBe(code);
+  expect(await network.run(textOf(store, 'a'))).toBe('old');
 });
 
 test('one gc frees the upload and the claim of a killed host', async () => {

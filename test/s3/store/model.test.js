@@ -9,8 +9,8 @@ const RUNS = Number(process.env.EXACTFS_MODEL_RUNS ?? 4);
 const NAMES = ['a', 'b', 'd', 'd/a', 'd/b', 'd/e', 'd/e/a', 'e', 'e/a', 'd/../b', 'a/'];
 const CONTENTS = ['', 'x', 'y', noise(1, 1500), noise(2, 1500), noise(3, 70_000)];
 
-function drawCall(random, isMostlyWrites) {
-  const [name, other, content] = [random.pick(NAMES), random.pick(NAMES), random.pick(CONTENTS)];
+function drawCall(random, names, writeShare) {
+  const [name, other, content] = [random.pick(names), random.pick(names), random.pick(CONTENTS)];
   const writes = [
     ['write', name, content],
     ['write', name, content, { mode: 0o600 }],
@@ -34,11 +34,11 @@ function drawCall(random, isMostlyWrites) {
     ['stat', name],
     ['lstat', name],
   ];
-  return random.pick(random() < (isMostlyWrites ? 0.7 : 0.35) ? writes : others);
+  return random.pick(random() < writeShare ? writes : others);
 }
 
-const drawCalls = (random, most, isMostlyWrites) =>
-  Array.from({ length: 1 + Math.floor(random() * most) }, () => drawCall(random, isMostlyWrites));
+const drawCalls = (random, most, names = NAMES, writeShare = 0.35) =>
+  Array.from({ length: 1 + Math.floor(random() * most) }, () => drawCall(random, names, writeShare));
 
 /** A body that makes the calls, and gives all that it has learnt. */
 const making = (calls) => async (tr) => {
@@ -95,7 +95,9 @@ test('a transaction that is overtaken ends as if it had run second, mostly witho
   const count = RUNS * 25;
   for (let seed = 0; seed < count; seed++) {
     const random = seeded(seed);
-    const [first, theirs, ours] = [3, 3, 3].map((most) => making(drawCalls(random, most, true)));
+    // With few names, the two meet.
+    const names = [0, 1, 2].map(() => random.pick(NAMES));
+    const [first, theirs, ours] = [2, 2, 4].map((most) => making(drawCalls(random, most, names, 0.6)));
     // Also where the other commit has made new pages, and gc has taken the old ones.
     const filler = Object.fromEntries(Array.from({ length: seed % 4 ? 0 : 50 }, (_, index) => [`z/${index}`, 'z']));
     // Something of ours always changes: a body that changes nothing may count as the first.
@@ -114,7 +116,7 @@ test('a transaction that is overtaken ends as if it had run second, mostly witho
     reruns += runs - 1;
   }
   expect(reruns).toBeGreaterThan(count / 10);
-  expect(reruns).toBeLessThan(count / 2);
+  expect(reruns).toBeLessThan(count * 0.6);
 });
 
 test('a manifest of many pages agrees with a map, through changes of every size', async () => {

@@ -142,8 +142,8 @@ class Rebase {
     if (!node) return undefined;
     if (node.kind === 'symlink') return { kind: 'symlink', target: node.target as string };
     const oldMode = old && 'mode' in old ? old.mode : undefined;
-    // The mode of `mkdir` and of `append` is for what they make, and another commit may have made it first.
-    const isMadeAlready = old && node.origin === undefined && (node.kind === 'folder' || node.isAppend);
+    // The mode of a `mkdir` is for a folder that it makes, and another commit may have made this one first.
+    const isMadeAlready = old?.kind === 'folder' && node.origin === undefined;
     const mode = (isMadeAlready ? oldMode : node.mode) ?? oldMode;
     if (id !== undefined) return { kind: 'folder', mode: mode ?? FOLDER_MODE, id };
 
