@@ -1,6 +1,7 @@
 // Requests and time of the listing cache and the safe writers. The server is on loopback, so a request is as cheap as it gets.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
 import { GetObjectCommand, PutObjectCommand } from '@aws-sdk/client-s3';
 import { LeaseState } from 'exactfs';
@@ -70,6 +71,81 @@ async function* stats(place) {
   for (const { name } of contenders) yield figure(`${title}, ${name}`, requests.get(name), 'requests');
 }
 
+/** Counts what `client` sends from now on: requests, and the bytes of the answers. */
+function meter(client) {
+  const totals = { requests: 0, bytes: 0 };
+  const counting = (next) => async (args) => {
+    totals.requests++;
+    const result = await next(args);
+    if (args.request.method === 'GET') totals.bytes += Number(result.response.headers['content-length'] ?? 0);
+    return result;
+  };
+  client.middlewareStack.add(counting, { step: 'deserialize', priority: 'low' });
+  return totals;
+}
+
+async function* writes({ endpoint, bucket }) {
+  const client = localClient(endpoint);
+  const [totals, requests] = [meter(client), {}];
+  const names = Array.from({ length: 2 * FILES }, (_, index) => `written/folder/${index}`);
+  const contender = (name, guarantee, open) => ({
+    name,
+    guarantee,
+    async run() {
+      const [write, before] = [open(), totals.requests];
+      for (const path of names) await write(path);
+      requests[name] = (totals.requests - before) / names.length;
+    },
+    check: async () =>
+      assert.equal((await new S3Fs({ client, bucket }).readdir('written/folder')).length, names.length),
+  });
+  const writer = (cache) => {
+    const s3 = new S3Fs({ client, bucket, cache });
+    return (path) => s3.writeFile(path, 'x');
+  };
+  const title = `${names.length} small writes into one folder on S3`;
+  const contenders = [
+    contender('cached', 'hides no folder, by a cache that starts empty', () => writer(new ListingCache())),
+    contender('uncached', 'hides no folder', () => writer()),
+    contender(
+      'PUT',
+      'checks nothing',
+      () => (Key) => client.send(new PutObjectCommand({ Bucket: bucket, Key, Body: 'x' })),
+    ),
+  ];
+  yield await compare({ title, contenders, rounds: 3 });
+  yield figure(`${title}, cached`, requests.cached, 'requests each', 1.25);
+  yield figure(`${title}, uncached`, requests.uncached, 'requests each');
+  client.destroy();
+}
+
+async function* rangedReads({ endpoint, bucket }) {
+  const client = localClient(endpoint);
+  const s3 = new S3Fs({ client, bucket });
+  const [content, length] = [randomBytes(32 << 20), 4096];
+  await s3.writeFile('pack', content);
+  const positions = Array.from({ length: 10 }, (_, index) => index * 3_000_001);
+  const partsOf = (bytes) => positions.map((position) => bytes.subarray(position, position + length));
+  async function readParts() {
+    const file = await s3.open('pack');
+    const parts = [];
+    for (const position of positions) parts.push((await file.read(Buffer.alloc(length), { position })).buffer);
+    await file.close();
+    return parts;
+  }
+  const shared = { guarantee: 'reads one version', check: (parts) => assert.deepEqual(parts, partsOf(content)) };
+  const title = `${positions.length} reads of 4 KiB from a file of 32 MiB on S3`;
+  const contenders = [
+    { ...shared, name: 'open and read', run: readParts },
+    { ...shared, name: 'readFile', run: () => s3.readFile('pack').then(partsOf) },
+  ];
+  yield await compare({ title, contenders, rounds: 3 });
+  const totals = meter(client);
+  await readParts();
+  yield figure(`${title}, open and read`, totals.bytes / 1024, 'KiB received', (positions.length * length) / 1024);
+  client.destroy();
+}
+
 const addOne = (bytes) => String(Number(bytes) + 1);
 
 /** Each adds one to the file `key`. `host` has a `client`, and an `s3` over it. */
@@ -80,7 +156,7 @@ const writers = {
 };
 
 /** Hosts are clients of their own in this one process. */
-async function* safeWriters({ endpoint, bucket }, count) {
+async function* safeWriters({ name: server, endpoint, bucket }, count) {
   let sent = 0;
   const hosts = Array.from({ length: count }, () => {
     const client = localClient(endpoint);
@@ -121,7 +197,8 @@ async function* safeWriters({ endpoint, bucket }, count) {
   }
   const title = `${count * each} increments of one file on S3, from ${count} ${count === 1 ? 'host' : 'hosts'}`;
   yield await compare({ title, contenders: Object.entries(writers).map(contender), rounds: 3 });
-  yield figure(`${title}, updateFile`, requests.updateFile, 'requests each', count === 1 ? 2 : undefined);
+  const alone = server === 'minio' ? 3 : 2;
+  yield figure(`${title}, updateFile`, requests.updateFile, 'requests each', count === 1 ? alone : undefined);
   yield figure(`${title}, withLock around a GET and a PUT`, requests.withLock, 'requests each');
   for (const { client } of hosts) client.destroy();
 }
@@ -132,12 +209,16 @@ export default async function* ({ folder }) {
     console.error(`The s3 suite is skipped. ${obstacle}`);
     return;
   }
-  const { stop, endpoint, client, bucket } = await startLocalBucket();
+  const { name, stop, endpoint, client, bucket } = await startLocalBucket();
   const place = { client, bucket };
   try {
     yield* gitLog({ ...place, prefix: 'project.git' }, await folder());
     yield* stats({ ...place, prefix: 'files' });
-    for (const hosts of [1, 8]) yield* safeWriters({ endpoint, ...place }, hosts);
+    yield* writes({ endpoint, bucket });
+    yield* rangedReads({ endpoint, bucket });
+    // Garage and rclone have no conditional writes.
+    if (!['garage', 'rclone'].includes(name))
+      for (const hosts of [1, 8]) yield* safeWriters({ name, endpoint, bucket }, hosts);
   } finally {
     await stop();
   }

@@ -16,7 +16,7 @@ export function bucketFromEnvironment(): Place {
     endpoint,
     region: 'us-east-1',
     credentials: { accessKeyId, secretAccessKey },
-    // Ceph's gateway needs both.
+    // Servers other than AWS may need both.
     forcePathStyle: true,
     requestChecksumCalculation: 'WHEN_REQUIRED',
   });

@@ -6,6 +6,7 @@ import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
+import { ExactFsError } from 'exactfs';
 import { ListingCache, S3Fs } from 'exactfs/s3';
 import { withDir } from 'tmp-promise';
 import { bucketFromEnvironment } from './bucket.js';
@@ -23,6 +24,17 @@ async function runCommitter(name: string): Promise<string[]> {
   return stdout.trim().split('\n');
 }
 
+/** Not every server has the conditional writes that a lock is made of. */
+async function hasLocks(): Promise<boolean> {
+  try {
+    return await new S3Fs(place).withLock('exactfs.lock', () => true);
+  } catch (error) {
+    if (!(error instanceof ExactFsError && error.code === 'EXACTFS_UNSUPPORTED')) throw error;
+    console.log(`This server takes no commits from several hosts: ${error.message}.`);
+    return false;
+  }
+}
+
 async function main({ path: folder }: { path: string }): Promise<void> {
   const history = makePackedRepository(join(folder, 'original.git'));
   await upload(join(folder, 'original.git'), new S3Fs(place));
@@ -35,8 +47,9 @@ async function main({ path: folder }: { path: string }): Promise<void> {
     `The log equals git rev-list: ${uncached.requests} requests without the cache, ${cached.requests} with it.`,
   );
 
-  const commits = (await Promise.all(HOSTS.map(runCommitter))).flat();
-  console.log(`${HOSTS.length} processes made ${commits.length} commits at once.`);
+  const hosts = (await hasLocks()) ? HOSTS : [];
+  const commits = (await Promise.all(hosts.map(runCommitter))).flat();
+  if (hosts.length > 0) console.log(`${hosts.length} processes made ${commits.length} commits at once.`);
 
   const copy = join(folder, 'downloaded.git');
   await download(new S3Fs({ ...place, cache: new ListingCache() }), copy);

@@ -38,6 +38,15 @@ export class ExactFsError extends Error {
   declare readonly paths?: readonly string[];
   /** Set if the failure came after the commit point, so that the change is in place. Errors of the OS get it too. */
   declare readonly committed?: true;
+  /** For `EXACTFS_SYNTAX`, the line at which the file stops making sense. The first is 1. */
+  declare readonly line?: number;
+  /** The place in that line. The first is 1. */
+  declare readonly column?: number;
+  /** For `EXACTFS_INVALID_VALUE`, all that a schema found wrong, in the shape of Standard Schema. */
+  declare readonly issues?: readonly {
+    readonly message: string;
+    readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
+  }[];
 
   /** `instanceof` also knows the errors of another copy of exactfs in the same process. */
   static override [Symbol.hasInstance](value: unknown): boolean {

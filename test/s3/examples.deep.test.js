@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { expect, test, vi } from 'vitest';
+import { obstacleTo } from '../../scripts/s3-server.js';
 import { needs } from '../support/needs.js';
 import { projectRoot, start } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
@@ -16,6 +17,14 @@ test('the git example starts its own server, and leaves nothing behind', async (
   expect(cached * 10).toBeLessThanOrEqual(Number(uncached));
   expect(stdout).toContain('4 processes made 20 commits at once.\ngit fsck passes, and main has all 70 commits.');
   expect(fs.readdirSync(TMPDIR)).toEqual([]);
+});
+
+test('on a server without conditional writes, the git example reads, and says why it does not commit', async (context) => {
+  needs(context, 'git');
+  if (obstacleTo('garage')) context.skip('needs garage');
+  const { code, stdout, stderr } = await run('s3-git', { env: { EXACTFS_S3_SERVER: 'garage' } });
+  expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+  expect(stdout).toMatch(/does not honour conditions.*\ngit fsck passes, and main has all 50 commits/);
 });
 
 test('the metrics example prints a scrape', async (context) => {

@@ -65,11 +65,11 @@ async function hasRealFolder(bucket: Bucket, prefix: string): Promise<boolean> {
 }
 
 async function hasFolder(bucket: Bucket, prefix: string): Promise<boolean> {
-  const wasKnown = bucket.hasRealFolders;
   // Credentials may be allowed no more than to list what is inside it.
-  const isReal = wasKnown && prefix !== '' ? await unless('EACCES', hasRealFolder(bucket, prefix)) : undefined;
-  if (isReal ?? (await bucket.first(prefix, 1)).length > 0) return true;
-  return !wasKnown && bucket.hasRealFolders && hasFolder(bucket, prefix);
+  const askByName = async () => prefix !== '' && Boolean(await unless('EACCES', hasRealFolder(bucket, prefix)));
+  const [keys, isReal] = await Promise.all([bucket.first(prefix, 1), bucket.hasRealFolders ? askByName() : undefined]);
+  // That may have been the client's first answer, which tells what server this is.
+  return keys.length > 0 || (isReal ?? (bucket.hasRealFolders && askByName()));
 }
 
 /** Gives `undefined` if there is nothing to keep: the scan was too large, or the object is gone. */

@@ -10,7 +10,9 @@ export interface S3LockInfo {
   readonly state: 'dead' | 'unknown';
   /** `false` if `state` is `'dead'`. */
   readonly alive: false | undefined;
+  /** The holder's pid, as its own container numbers it. */
   readonly pid: number | undefined;
+  /** The name of the holder's host. */
   readonly host: string | undefined;
   /** The token that the holder was given. */
   readonly token: number;

@@ -39,21 +39,25 @@ testOn('memory')('Fresh: two hosts tied by a lease get 0 stale reads in 1,000', 
   expect(await staleReads(place, write, 1)).toEqual({ tied: 0, control: 1000 });
 });
 
-testOnServer('Fresh: two processes on one bucket get 0 stale reads in 1,000', { timeout: 400_000 }, async (context) => {
-  const place = await onServer(context, { 'data/counter': '' });
-  const writer = start([
-    process.execPath,
-    'test/s3/support/leased-writer.js',
-    await serverEndpoint(context),
-    place.bucket,
-  ]);
-  onTestFinished(() => writer.kill());
-  async function write(size) {
-    writer.child.stdin.write(`${size}\n`);
-    expect(await writer.line()).toBe(String(size));
-  }
-  expect(await staleReads(place, write, 5)).toEqual({ tied: 0, control: 1000 });
-});
+testOn('ceph')(
+  'Fresh: two processes on one bucket get 0 stale reads in 1,000',
+  { timeout: 400_000 },
+  async (context) => {
+    const place = await onServer(context, { 'data/counter': '' });
+    const writer = start([
+      process.execPath,
+      'test/s3/support/leased-writer.js',
+      await serverEndpoint(context),
+      place.bucket,
+    ]);
+    onTestFinished(() => writer.kill());
+    async function write(size) {
+      writer.child.stdin.write(`${size}\n`);
+      expect(await writer.line()).toBe(String(size));
+    }
+    expect(await staleReads(place, write, 5)).toEqual({ tied: 0, control: 1000 });
+  },
+);
 
 describe.each(servers)('on $name', ({ bucketOf }) => {
   test('a check keeps everything until a write, and then drops only what is under its root', async (context) => {
