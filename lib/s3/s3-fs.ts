@@ -225,8 +225,13 @@ export class S3Fs {
    * Copies one version of a file, with its properties. `to` changes whole or not at all. With `COPYFILE_EXCL` in `mode`,
    * it fails with EEXIST if `to` exists, and of several hosts one wins.
    */
-  async copyFile(from: string, to: string, mode: number = 0): Promise<void> {
-    return naming('copyfile', from, () => copyFile(this.#mount, this.#locate(from), this.#locate(to), to, mode), to);
+  async copyFile(from: string, to: string, mode?: number): Promise<void> {
+    return naming(
+      'copyfile',
+      from,
+      () => copyFile(this.#mount, this.#locate(from), this.#locate(to), to, mode ?? 0),
+      to,
+    );
   }
 
   /** Removes a file. */

@@ -1,3 +1,3 @@
 import { COUNTING_SUITES, FULL_SUITES, onRealServer } from './support/real-server.js';
 
-onRealServer('minio', ...FULL_SUITES, ...COUNTING_SUITES);
+onRealServer('minio', ...FULL_SUITES, ...COUNTING_SUITES, 'bucket/sweep');

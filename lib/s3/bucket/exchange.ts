@@ -202,7 +202,7 @@ export class Exchange {
     return result;
   }
 
-  #learnFrom({ statusCode, headers = {} }: HttpMessage): void {
+  #learnFrom({ statusCode = 0, headers = {} }: HttpMessage): void {
     const link = linkOf(this.client);
     const request = this.#rawBody?.req;
     link.server = serverBehind(headers) ?? link.server;
@@ -212,7 +212,7 @@ export class Exchange {
     this.answeredAt = Date.parse(headers.date ?? '');
     if (statusCode === 429) this.turnedAway++;
     // MinIO hangs up after it has refused a write, without saying so. The next request would be cut.
-    if (request?.method === 'PUT' && statusCode === 412) request.shouldKeepAlive = false;
+    if (request?.method === 'PUT' && statusCode >= 400 && statusCode <= 412) request.shouldKeepAlive = false;
   }
 
   /** What the SDK takes for a stream. It begins once the server has asked for the body, and `give` has given it. */

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { buffer } from 'node:stream/consumers';
 import { BlobCache, LeaseState } from 'exactfs';
 import { expect, test } from 'vitest';
-import { addOne, behindProxy, outcome, Spy } from '../support/buckets.js';
+import { addOne, behindProxy, outcome, Spy, serverName } from '../support/buckets.js';
 import { faults, sweptFaults } from '../support/proxy.js';
 
 const partSize = 5 << 20;
@@ -64,7 +64,10 @@ async function filesIn(s3) {
   return paths.map((path) => path.replace(/^\/+/, '')).filter(isData);
 }
 
-test.for(Object.keys(operations))('%s', async (name, context) => {
+// MinIO takes a path of its own only through the conditional writes.
+const swept = Object.keys(operations).filter((name) => serverName() !== 'minio' || /updateFile|withLock/.test(name));
+
+test.for(swept)('%s', async (name, context) => {
   const { run, gives, after = FILES, isNew, width = 16, faults: only } = operations[name];
   const { open, put, proxy, proxied, bucket } = await behindProxy(context, {});
   await open({ client: proxied }).updateFile('known', addOne);

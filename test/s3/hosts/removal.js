@@ -74,6 +74,16 @@ testOn('minio').for(['WHEN_REQUIRED', 'WHEN_SUPPORTED'])(
   },
 );
 
+testOn('minio')('a write that was refused does not cut the next request', async (context) => {
+  const place = await onServer(context, { f: 'x' });
+  const s3 = place.open({ client: await serverClient(context, { maxAttempts: 1 }), cache: false });
+  for (let round = 0; round < 20; round++) {
+    const rivals = [() => place.put({ f: `theirs ${round}` })];
+    await s3.updateFile('f', () => Promise.resolve(rivals.shift()?.()).then(() => 'ours'));
+  }
+  expect(await s3.readFile('f', 'utf8')).toBe('ours');
+});
+
 test('a holder is told that its lock was removed, at a renewal or at the release, and it stays removed', async (context) => {
   const { open, client, remove, keys } = await onServer(context);
   for (const staleAfter of [5000, 600_000]) {

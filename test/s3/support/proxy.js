@@ -55,6 +55,8 @@ export async function startProxy(target) {
     async function forward() {
       const outgoing = http.request({ hostname, port, method, path: url, headers, agent }).end(request.body);
       const [answer] = await once(outgoing, 'response');
+      // MinIO hangs up after a refusal, which would cut some later request.
+      if (answer.statusCode >= 400) outgoing.shouldKeepAlive = false;
       const { 'transfer-encoding': _, ...rest } = answer.headers;
       return { status: answer.statusCode, headers: rest, body: await buffer(answer) };
     }
