@@ -317,8 +317,8 @@ testOn('minio')(
     const state = new LeaseState(s3.chroot('state'));
     const twice = (work) => work().then(work);
     await Promise.all([
-      twice(() => s3.withLock('lock', () => {}, { staleAfter: 60_000 })),
-      twice(() => s3.updateFile('n', addOne)),
+      twice(() => s3.withLock('lock', () => {}, { staleAfter: 60_000, timeout: 150_000 })),
+      twice(() => s3.updateFile('n', addOne, { timeout: 150_000 })),
       twice(() => state.withLease(() => {})),
     ]);
     expect([await s3.readFile('n', 'utf8'), await s3.inspectLock('lock'), warned]).toEqual(['2', undefined, []]);

@@ -12,7 +12,8 @@ async function heldByChild(context) {
   const script = 'test/s3/support/lock-holder.js';
   const holder = start([process.execPath, script, await serverEndpoint(context), place.bucket, String(STALE_AFTER)]);
   onTestFinished(() => holder.kill());
-  return { s3: place.open(), holder, first: Number(await holder.line()) };
+  // MinIO keeps the key locked for 30 s if the holder is stopped in the middle of a renewal.
+  return { s3: place.open({ requestTimeout: 60_000 }), holder, first: Number(await holder.line()) };
 }
 
 test('a holder that is killed is replaced, with a greater token', async (context) => {
@@ -38,11 +39,15 @@ test("inspectLock calls a killed holder dead, by the server's clock", async (con
 test('a holder that is stopped is replaced; when it wakes it is told, and its token is refused', async (context) => {
   const { s3, holder, first } = await heldByChild(context);
   holder.child.kill('SIGSTOP');
-  await s3.withLock('lock', async ({ token }) => {
-    await s3.writeFile('fenced', String(token));
-    holder.child.kill('SIGCONT');
-    expect(await holder.line()).toBe('EXACTFS_LOCK_LOST');
-  });
+  await s3.withLock(
+    'lock',
+    async ({ token }) => {
+      await s3.writeFile('fenced', String(token));
+      holder.child.kill('SIGCONT');
+      expect(await holder.line()).toBe('EXACTFS_LOCK_LOST');
+    },
+    { timeout: 150_000 },
+  );
   expect(Number(await s3.readFile('fenced'))).toBe(first + 1);
 });
 
