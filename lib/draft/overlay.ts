@@ -89,6 +89,8 @@ export class Overlay {
   readonly top: DraftEntry;
   /** Grows whenever a name comes to hold another node. */
   version = 0;
+  /** Grows whenever it is laid afresh over its base, which leaves some nodes behind. */
+  layings = 0;
   /** Whether the body has been shown its changes, and so what was under each name that it wrote. */
   isSurveyed = false;
   readonly #base: Base;

@@ -39,7 +39,7 @@ function raw(path: RawPath): RawPath {
   return typeof path === 'string' && hasEscapedBytes(path) && process.platform !== 'win32' ? encodeName(path) : path;
 }
 
-/** A function of `node:fs` and its `Sync` twin, given our arguments and then `fixed`. */
+/** A function of `node:fs` and its `Sync` twin, given our arguments and then `fixed`. Not for the calls of every write. */
 function passedOn<A extends unknown[], R = void>(name: keyof typeof fs, ...fixed: unknown[]): SystemCall<A, R> {
   const [functions, twin] = [fs as unknown as Record<string, CallableFunction>, `${name}Sync`];
   return define(
@@ -133,10 +133,19 @@ export const calls = {
     (path: RawPath) => fs.lstatSync(raw(path), QUIET_EXACT),
     (done, path) => fs.lstat(raw(path), EXACT, orMissing(done)),
   ),
-  fstatExact: passedOn<[fd: number], fs.BigIntStats>('fstat', EXACT),
   access: passedOn<[path: RawPath, mode: number]>('access'),
-  open: passedOn<[path: RawPath, how: string | number, mode: number], number>('open'),
-  close: passedOn<[fd: number]>('close'),
+  fstatExact: define(
+    (fd: number) => fs.fstatSync(fd, EXACT),
+    (done, fd) => fs.fstat(fd, EXACT, done),
+  ),
+  open: define(
+    (path: RawPath, how: string | number, mode: number) => fs.openSync(raw(path), how, mode),
+    (done, path, how, mode) => fs.open(raw(path), how, mode, done),
+  ),
+  close: define(
+    (fd: number) => fs.closeSync(fd),
+    (done, fd) => fs.close(fd, done),
+  ),
   read: define(
     (fd: number, into: Uint8Array, position: number | null) => fs.readSync(fd, into, 0, into.length, position),
     (done, fd, into, position) => fs.read(fd, into, 0, into.length, position, done),
@@ -160,12 +169,21 @@ export const calls = {
     (path: RawPath): fs.StatsFs | undefined => fs.statfsSync?.(raw(path)),
     (done, path) => (fs.statfs ? fs.statfs(raw(path), done) : void Promise.resolve().then(() => done(null))),
   ),
-  rename: passedOn<[from: RawPath, to: RawPath]>('rename'),
-  link: passedOn<[from: RawPath, to: RawPath]>('link'),
+  rename: define(
+    (from: RawPath, to: RawPath) => fs.renameSync(raw(from), raw(to)),
+    (done, from, to) => fs.rename(raw(from), raw(to), done),
+  ),
+  link: define(
+    (from: RawPath, to: RawPath) => fs.linkSync(raw(from), raw(to)),
+    (done, from, to) => fs.link(raw(from), raw(to), done),
+  ),
   /** A copy that shares the blocks of its source. It fails where the filesystem cannot make one. */
   clone: passedOn<[from: RawPath, to: RawPath]>('copyFile', flags?.COPYFILE_EXCL | flags?.COPYFILE_FICLONE_FORCE),
   symlink: passedOn<[text: string, path: RawPath]>('symlink'),
-  unlink: passedOn<[path: RawPath]>('unlink'),
+  unlink: define(
+    (path: RawPath) => fs.unlinkSync(raw(path)),
+    (done, path) => fs.unlink(raw(path), done),
+  ),
   mkdir: passedOn<[path: RawPath, mode?: number], unknown>('mkdir'),
   rmdir: passedOn<[path: RawPath]>('rmdir'),
   readdir: lossless(
@@ -206,11 +224,23 @@ export const host = {
     }
   },
   name: (): string => process.getBuiltinModule('node:os').hostname(),
+  /** Who owns what this process makes. Windows has no such ids, and Deno's sandbox may keep them to itself. */
+  user(): { uid: number; gid: number } | undefined {
+    try {
+      return process.geteuid && process.getegid && { uid: process.geteuid(), gid: process.getegid() };
+    } catch (error) {
+      if ((error as Error).name === 'NotCapable') return undefined;
+      throw error;
+    }
+  },
   /** Sends signal 0, which fails if there is no such process. */
   probe: (pid: number): void => void process.kill(pid, 0),
-  /** Starts `fs.watch` on one file or folder. `name` is missing where the system does not say which entry changed. */
-  watch: (path: string, persistent: boolean, listener: (type: string, name?: string) => void): fs.FSWatcher =>
-    fs.watch(raw(path), { persistent, encoding: 'buffer' }, (type, name) =>
+  /**
+   * Starts `fs.watch` on a folder, without keeping the process alive. `name` is missing where the system does not say
+   * which entry changed.
+   */
+  watch: (path: string, recursive: boolean, listener: (type: string, name?: string) => void): fs.FSWatcher =>
+    fs.watch(raw(path), { persistent: false, recursive, encoding: 'buffer' }, (type, name) =>
       listener(type, name ? decodeName(Buffer.from(name)) : undefined),
     ),
   /** These read /proc, which is in memory, so async callers use them too. */

@@ -60,8 +60,8 @@ export class Transaction {
   readonly #host: TransactionHost;
   readonly #operations: Operations;
   readonly #calls: TransactionCalls;
-  readonly #external: ExternalCalls;
   #fs: object | undefined;
+  readonly #external: ExternalCalls;
 
   /** @internal */
   constructor(draft: Draft, operations: Operations, host: TransactionHost) {

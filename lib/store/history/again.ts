@@ -4,7 +4,7 @@ import type { Draft } from '../../draft/draft.js';
 import { editsOf } from '../../draft/edits.js';
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { lookAt } from '../../paths/spelling.js';
-import type { Task } from '../../tasks/task.js';
+import { immediately, type Task } from '../../tasks/task.js';
 import { revertName } from '../../transaction/options.js';
 import { clear, listWaste } from '../apply/sweep.js';
 import type { Workspace } from '../apply/workspace.js';
@@ -15,6 +15,7 @@ import type { Recovery, StoreSettings } from '../settings.js';
 import { type Errand, runErrand, type TransactionOptions } from '../transact.js';
 import { notInHistory, stepsOver } from './patch.js';
 import { Replay } from './replay.js';
+import { changedSinceRollback } from './restored.js';
 
 function refuseIfAny(conflicts: Iterable<string>, since: string, advice: string): void {
   const paths = [...new Set(conflicts)].sort();
@@ -35,8 +36,12 @@ export function* redo(settings: StoreSettings, options: TransactionOptions): Tas
     function* fill(draft: Draft): Task<Recovery | undefined> {
       if (!commit) return undefined;
       const replay = new Replay(space, draft, false);
-      yield* replay.forward(commit, commit.oldDigests);
-      refuseIfAny(replay.conflicts, 'the rollback', 'a redo would displace that');
+      yield* replay.forward(commit, commit.restored.digests);
+      refuseIfAny(
+        [...replay.conflicts, ...(yield* changedSinceRollback(space, commit))],
+        'the rollback',
+        'a redo would displace that',
+      );
       const { time, ...summary } = summarize(commit);
       return { kind: 'rollback', ...summary };
     }
@@ -55,8 +60,7 @@ function movedAndChanged(commit: Committed, later: readonly Committed[]): string
 
 export function* revert(settings: StoreSettings, id: string, options: TransactionOptions): Task<Change[]> {
   if (!(yield* lookAt(settings.state.path))) throw notInHistory(id);
-  // biome-ignore lint/correctness/useYield: it stands where a task is expected
-  function* choose(space: Workspace): Task<Errand<Change[]>> {
+  function choose(space: Workspace): Errand<Change[]> {
     const { history } = space.journal.state;
     const index = history.findIndex((commit) => commit.id === id);
     const commit = history[index];
@@ -70,5 +74,5 @@ export function* revert(settings: StoreSettings, id: string, options: Transactio
     }
     return { name: options.name ?? revertName(commit), fill };
   }
-  return yield* runErrand(settings, options, choose);
+  return yield* runErrand(settings, options, (space) => immediately(() => choose(space)));
 }

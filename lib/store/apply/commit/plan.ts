@@ -161,7 +161,7 @@ export class Planner {
     }
     const attributes = {
       ...attributesOf(isSuccessor ? stats : undefined),
-      ...(node.mode !== undefined && { mode: node.mode }),
+      ...(node.mode !== undefined && { mode: node.mode, asked: { mode: true, owner: false } }),
     };
     // An append leaves a new mode to a step of its own.
     if (node.isAppend && node.origin !== undefined && stats) attributes.mode = modeOf(stats);
@@ -174,7 +174,8 @@ export class Planner {
     const wasRead = node.origin === undefined ? stats && entry?.original : node.isAppend ? undefined : node;
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
-    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
+    const given = mode === undefined ? (attributes.mode ?? 'usual') : undefined;
+    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written, mode: given };
     return { step, stats, source, segments, attributes, isSuccessor, ambiguousWith, seenDigest };
   }
 
