@@ -3,7 +3,7 @@ import { ExactFsError, quote } from '../errors/errors.js';
 import { checkOptions, checkValue, type OptionRules } from '../errors/options.js';
 import type { PathLike } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
-import { aCommitId, aCommitName } from '../transaction/options.js';
+import { aCommitId, aCommitName, type Detailed } from '../transaction/options.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { SnapshotView } from '../transaction/view.js';
 import { Vfs } from '../vfs/vfs.js';
@@ -28,9 +28,6 @@ import {
 } from './settings.js';
 import { snapshot } from './snapshot/snapshot.js';
 import { enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
-
-/** With either of these, a call gives a report in place of a boolean. */
-type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
 
 type Plain<T> = T extends PromiseLike<unknown> ? never : T;
 type AnyOfKeys<T> = { [Key in keyof T]?: unknown };

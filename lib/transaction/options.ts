@@ -5,6 +5,9 @@ import type { Scope } from './nesting.js';
 
 const LONGEST_NAME = 1000;
 
+/** With either of these, a call gives a report in place of a boolean. */
+export type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
+
 export const aCommitName: ValueRule = rule(
   `a string of at most ${LONGEST_NAME} characters`,
   (name) => typeof name === 'string' && name.length <= LONGEST_NAME,

@@ -1,10 +1,10 @@
 // Freeing the objects that the head no longer reaches.
 //
 // A new head refers only to objects that the head before it reaches, and to those of that head's floor or a later epoch
-// (see `Batch`). The floor never falls. So an object below a head's floor that this head does not reach is never reached
+// (see `UploadBatch`). The floor never falls. So an object below a head's floor that this head does not reach is never reached
 // again, and may be deleted at any later time, however long a gc is paused or a request is on its way.
 import { readRecord } from './changes/records.js';
-import { type Writer, writing } from './changes/writer.js';
+import { type HeadWriter, writing } from './changes/writer.js';
 import { earliestClaim } from './stored/claims.js';
 import {
   chunksOf,
@@ -57,7 +57,7 @@ async function reachedFrom(objects: StoreObjects, head: StoreHead): Promise<Set<
 }
 
 /** Begins a new epoch, and raises the floor to it, or as far as living writers let it. */
-async function raiseFloor(writer: Writer, options: GcOptions): Promise<FetchedHead> {
+async function raiseFloor(writer: HeadWriter, options: GcOptions): Promise<FetchedHead> {
   let next = 0;
   await writer.publish(async ({ epoch }) => {
     next = epoch + 1;

@@ -18,7 +18,7 @@ import { entriesIn, entryAt } from './stored/manifest.js';
 import { inParallel, type StoreObjects } from './stored/objects.js';
 import { StateReader } from './stored/state-reader.js';
 
-type UndoOptions = S3WaitOptions & { readonly dryRun?: boolean };
+type HistoryChangeOptions = S3WaitOptions & { readonly dryRun?: boolean };
 
 /** Each is held in memory whole. */
 const RECORDS_AT_ONCE = 8;
@@ -43,7 +43,7 @@ async function commitsFrom(objects: StoreObjects, head: StoreHead, id: string | 
 /** Runs `look` on the present head and, unless it is a dry run, writes the update that it gives. */
 function changing<T>(
   heads: HeadObject,
-  options: UndoOptions,
+  options: HistoryChangeOptions,
   look: (head: FetchedHead) => Promise<{ result: T; prepare?: Prepare }>,
 ): Promise<T> {
   if (options.dryRun) return heads.reading(async (head) => (await look(head)).result, options.signal);
@@ -87,7 +87,10 @@ export function diffOf(heads: HeadObject, id: string | undefined): Promise<strin
   });
 }
 
-export function rollBack(heads: HeadObject, options: UndoOptions & { id?: string }): Promise<Recovery | undefined> {
+export function rollBack(
+  heads: HeadObject,
+  options: HistoryChangeOptions & { id?: string },
+): Promise<Recovery | undefined> {
   const { objects } = heads;
   return changing(heads, options, async (head) => {
     const [newest] = await commitsFrom(objects, head, undefined);
@@ -105,7 +108,7 @@ export function rollBack(heads: HeadObject, options: UndoOptions & { id?: string
   });
 }
 
-export function redo(heads: HeadObject, options: UndoOptions): Promise<Recovery | undefined> {
+export function redo(heads: HeadObject, options: HistoryChangeOptions): Promise<Recovery | undefined> {
   return changing(heads, options, async (head) => {
     const { end, undone } = head.history;
     if (undone === 0) return { result: undefined };
@@ -145,7 +148,7 @@ async function inTheWay(objects: StoreObjects, head: StoreHead, commit: Delta, l
 export function revert(
   heads: HeadObject,
   id: string,
-  options: UndoOptions & { name?: string; history: number | undefined },
+  options: HistoryChangeOptions & { name?: string; history: number | undefined },
 ): Promise<Change[]> {
   const { objects } = heads;
   return changing(heads, options, async (head) => {

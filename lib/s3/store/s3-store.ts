@@ -13,7 +13,7 @@ import type { RollbackOptions, RollbackReport } from '../../store/restore.js';
 import type { Recovery, WaitOptions } from '../../store/settings.js';
 import type { Store, StoreTransaction, StoreView } from '../../store/store.js';
 import type { TransactionOptions } from '../../store/transact.js';
-import { aCommitId, aCommitName } from '../../transaction/options.js';
+import { aCommitId, aCommitName, type Detailed } from '../../transaction/options.js';
 import type { S3Fs } from '../s3-fs.js';
 import { collectGarbage, type GcOptions, type GcReport } from './gc.js';
 import { diffOf, historyOf, redo, revert, rollBack } from './history.js';
@@ -32,8 +32,6 @@ export interface S3StoreOptions {
   /** With `false`, every transaction commits by itself, also one that starts inside another. Default: `true`. */
   join?: boolean;
 }
-
-type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
 
 const STORE_OPTIONS: OptionRules<S3StoreOptions> = { history: anInteger(0), timeout: aDuration, join: true };
 const WAIT_OPTIONS = { timeout: aDuration, signal: aSignal } as const;

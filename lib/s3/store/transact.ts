@@ -13,8 +13,8 @@ import type { Transaction } from '../../transaction/transaction.js';
 import { Conflict, rebase } from './changes/rebase.js';
 import { type CommitLabel, newLabel, type PreparedCommit, prepareCommit, withCommit } from './changes/records.js';
 import { Spooler } from './changes/spooler.js';
-import { type Batch, LostUpload } from './changes/uploads.js';
-import { type Writer, writing } from './changes/writer.js';
+import { LostUpload, type UploadBatch } from './changes/uploads.js';
+import { type HeadWriter, writing } from './changes/writer.js';
 import { ManifestBase, refuseSync } from './manifest-base.js';
 import type { FetchedHead, HeadObject } from './stored/head.js';
 import type { StoreObjects } from './stored/objects.js';
@@ -56,7 +56,7 @@ class Transacting<T> {
 
   constructor(
     private readonly settings: S3StoreSettings,
-    private readonly writer: Writer,
+    private readonly writer: HeadWriter,
     private readonly outer: readonly Scope[],
     private readonly body: TransactionBody<T>,
     private readonly options: TransactionOptions,
@@ -126,7 +126,7 @@ class Transacting<T> {
 
   async #commit({ scope, base }: BodyRun<T>): Promise<void> {
     const { heads, history } = this.settings;
-    let ready: { commit: PreparedCommit | undefined; now: StateReader; batch: Batch } | undefined;
+    let ready: { commit: PreparedCommit | undefined; now: StateReader; batch: UploadBatch } | undefined;
     await this.writer.publish(async (head, batch) => {
       if (!ready?.batch.isSafeUnder(head) || !(await ready.now.holdsIn(head))) {
         const now = new StateReader(heads, head, { onEntry: (entry) => batch.reach(entry) });

@@ -12,7 +12,7 @@ import {
   splitKey,
 } from '../stored/format.js';
 
-type Side = 'before' | 'after';
+type DeltaSide = 'before' | 'after';
 
 /** What turns the state after `delta` into the one before it. */
 export function reversed({ changes, folders }: Delta): Delta {
@@ -31,14 +31,14 @@ export function updatesOf({ changes }: Delta): EntryUpdates {
 }
 
 /** The ids of the folders that exist on this side alone. */
-export function foldersOnly({ changes }: Delta, side: Side): Set<string> {
-  const idsOn = (each: Side) => changes.flatMap((change) => folderIdOf(change[each]) ?? []);
+export function foldersOnly({ changes }: Delta, side: DeltaSide): Set<string> {
+  const idsOn = (each: DeltaSide) => changes.flatMap((change) => folderIdOf(change[each]) ?? []);
   const others = new Set(idsOn(side === 'before' ? 'after' : 'before'));
   return new Set(idsOn(side).filter((id) => !others.has(id)));
 }
 
 /** Gives the path that a key had on one side of `delta`. `url` is the store's. */
-export function pathsOn({ changes, folders }: Delta, side: Side, url: string): (key: string) => string {
+export function pathsOn({ changes, folders }: Delta, side: DeltaSide, url: string): (key: string) => string {
   const keys = new Map<string | undefined, string>(folders.map(([key, id]) => [id, key]));
   for (const change of changes) keys.set(folderIdOf(change[side]), change.key);
   const paths = new Map([[ROOT, '']]);

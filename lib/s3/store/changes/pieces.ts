@@ -5,7 +5,7 @@ import { createHash } from '../../../io/hash.js';
 import { BoundedMap } from '../../../tasks/bounded-map.js';
 import { settle, type Task } from '../../../tasks/task.js';
 import type { StoredContent } from '../stored/format.js';
-import type { Batch, Piece, Uploads } from './uploads.js';
+import type { Piece, UploadBatch, Uploads } from './uploads.js';
 
 const PIECE_BYTES = 4 * 2 ** 20;
 /** A last piece up to this size is always joined with what is appended. */
@@ -157,7 +157,7 @@ export function* cutSegments(uploads: Uploads, segments: readonly Segment[], inl
   return 'pieces' in cut ? { ...cut, digest: cut.digest ?? known } : cut;
 }
 
-export function placeContent(batch: Batch, cut: CutContent): StoredContent {
+export function placeContent(batch: UploadBatch, cut: CutContent): StoredContent {
   if ('bytes' in cut) return { bytes: cut.bytes.toString('base64') };
   const chunks = cut.pieces.map((piece) => batch.place(piece));
   return chunks.length > 1 && cut.digest ? { chunks, sha256: cut.digest } : { chunks };

@@ -22,7 +22,7 @@ import {
 import { inParallel } from '../stored/objects.js';
 import type { StateReader } from '../stored/state-reader.js';
 import { cutSegments, placeContent, segmentOf } from './pieces.js';
-import type { Batch } from './uploads.js';
+import type { UploadBatch } from './uploads.js';
 
 /** Another commit has changed what the body has seen, so the body must run again. */
 export class Conflict extends Error {}
@@ -31,7 +31,7 @@ export class Conflict extends Error {}
 const FILES_AT_ONCE = 16;
 
 /** One name that the draft has touched. `old` is the entry that `node` grows out of, and `from` is its key if it moves. */
-interface Target {
+interface TouchedName {
   readonly key: string;
   readonly before: StoredEntry | undefined;
   readonly node?: DraftNode;
@@ -39,11 +39,11 @@ interface Target {
   readonly from?: string;
   /** For a folder: its id. */
   readonly id?: string;
-  readonly parent?: Target;
+  readonly parent?: TouchedName;
 }
 
 class Rebase {
-  readonly #targets: Target[] = [];
+  readonly #targets: TouchedName[] = [];
   /** The keys that the body has looked up, that have changed since, and that have yet to be let pass. */
   readonly #changed = new Set<string>();
 
@@ -51,7 +51,7 @@ class Rebase {
     private readonly overlay: Overlay,
     private readonly base: ManifestBase,
     private readonly now: StateReader,
-    private readonly batch: Batch,
+    private readonly batch: UploadBatch,
   ) {}
 
   async delta(): Promise<Delta> {
@@ -67,7 +67,7 @@ class Rebase {
     const afters = await inParallel(this.#targets, (target) => this.#entryFor(target), FILES_AT_ONCE);
 
     const sources = new Set(this.#targets.map(({ from }) => from));
-    const changes = new Map<Target, EntryChange>();
+    const changes = new Map<TouchedName, EntryChange>();
     for (const [index, target] of this.#targets.entries()) {
       const { key, before, from } = target;
       const after = afters[index];
@@ -81,7 +81,7 @@ class Rebase {
   }
 
   /** `isNew`: whether the folder `id` is yet to be made, and so holds nothing. */
-  async #visit(folder: DraftNode, id: string, isNew: boolean, parent?: Target): Promise<void> {
+  async #visit(folder: DraftNode, id: string, isNew: boolean, parent?: TouchedName): Promise<void> {
     for (const entry of entriesOf(folder)) {
       const { node, original } = entry;
       const key = entryKey(id, entry.name);
@@ -138,7 +138,7 @@ class Rebase {
     return emptied;
   }
 
-  async #entryFor({ node, old, id }: Target): Promise<StoredEntry | undefined> {
+  async #entryFor({ node, old, id }: TouchedName): Promise<StoredEntry | undefined> {
     if (!node) return undefined;
     if (node.kind === 'symlink') return { kind: 'symlink', target: node.target as string };
     const oldMode = old && 'mode' in old ? old.mode : undefined;
@@ -163,6 +163,6 @@ class Rebase {
 }
 
 /** Reads what it needs of the later state through `now`, and places new content in `batch`. Throws {@link Conflict}. */
-export function rebase(overlay: Overlay, base: ManifestBase, now: StateReader, batch: Batch): Promise<Delta> {
+export function rebase(overlay: Overlay, base: ManifestBase, now: StateReader, batch: UploadBatch): Promise<Delta> {
   return new Rebase(overlay, base, now, batch).delta();
 }

@@ -20,7 +20,7 @@ import { entryAt } from '../stored/manifest.js';
 import type { StoreObjects } from '../stored/objects.js';
 import { updatesOf } from './delta.js';
 import { cutSegments, placeContent, segmentOf } from './pieces.js';
-import type { Batch } from './uploads.js';
+import type { UploadBatch } from './uploads.js';
 import type { HeadUpdate } from './writer.js';
 
 const INLINE_RECORD_BYTES = 8 * 1024;
@@ -43,7 +43,7 @@ export function newLabel(name: string | undefined): CommitLabel {
 export async function prepareCommit(
   label: CommitLabel,
   delta: Delta,
-  batch: Batch,
+  batch: UploadBatch,
   wanted: number | undefined,
 ): Promise<PreparedCommit | undefined> {
   if (delta.changes.length === 0) return undefined;

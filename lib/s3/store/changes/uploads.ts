@@ -123,7 +123,7 @@ export class Uploads {
  * The objects for one try at following `head`. The rule that makes gc safe is kept here: a new head refers only to
  * objects that `head` reaches, and to those of its floor's epoch or a later one.
  */
-export class Batch {
+export class UploadBatch {
   /** The earliest epoch among the objects that `head` is not known to reach. */
   #oldest = Number.POSITIVE_INFINITY;
   readonly #reached = new Map<string, ObjectRef>();

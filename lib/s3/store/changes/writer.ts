@@ -7,7 +7,7 @@ import { Claim } from '../stored/claims.js';
 import { type EntryUpdates, isSame, type ObjectRef, type StoreHead } from '../stored/format.js';
 import { type FetchedHead, HEAD, type HeadObject } from '../stored/head.js';
 import { fold } from '../stored/manifest.js';
-import { Batch, Uploads } from './uploads.js';
+import { UploadBatch, Uploads } from './uploads.js';
 
 /** Past either of these, the head's recent changes go into pages. */
 const MOST_RECENT = 32;
@@ -22,21 +22,21 @@ const WAIT_BEFORE_TURN = 2000;
 export type HeadUpdate = Partial<Pick<StoreHead, 'history' | 'epoch' | 'floor'>> & { readonly entries?: EntryUpdates };
 
 /** Gives `undefined` if there is nothing to write. New content goes into `batch`. */
-export type Prepare = (head: FetchedHead, batch: Batch) => Promise<HeadUpdate | undefined>;
+export type Prepare = (head: FetchedHead, batch: UploadBatch) => Promise<HeadUpdate | undefined>;
 
 /** The pages of `from` with `updates` in them. They stay of use for as long as no other host makes new pages. */
 interface Fold {
   readonly from: ObjectRef | null;
   readonly updates: EntryUpdates;
   readonly tree: ObjectRef | null;
-  readonly batch: Batch;
+  readonly batch: UploadBatch;
 }
 
 function fitsHead(recent: EntryUpdates): boolean {
   return recent.size <= MOST_RECENT && Buffer.byteLength(JSON.stringify([...recent])) <= MOST_RECENT_BYTES;
 }
 
-export class Writer {
+export class HeadWriter {
   readonly uploads: Uploads;
   /** The latest head that this call has met. */
   #head: FetchedHead;
@@ -92,7 +92,7 @@ export class Writer {
       signal?.throwIfAborted();
       const head = await this.#existingHead();
       try {
-        const batch = new Batch(uploads, head);
+        const batch = new UploadBatch(uploads, head);
         const update = await prepare(head, batch);
         if (!update) return head;
         const state = await this.#stateAfter(head, update, batch);
@@ -134,7 +134,11 @@ export class Writer {
     return new ExactFsError('EXACTFS_CHANGED', message, { path });
   }
 
-  async #stateAfter(head: StoreHead, { entries = new Map(), ...rest }: HeadUpdate, batch: Batch): Promise<StoreHead> {
+  async #stateAfter(
+    head: StoreHead,
+    { entries = new Map(), ...rest }: HeadUpdate,
+    batch: UploadBatch,
+  ): Promise<StoreHead> {
     const updates = new Map([...head.recent, ...entries]);
     if (fitsHead(updates)) return { ...head, ...rest, recent: updates };
     const earlier = this.#fold;
@@ -157,11 +161,11 @@ export class Writer {
 export async function writing<T>(
   heads: HeadObject,
   options: S3WaitOptions,
-  work: (writer: Writer, head: FetchedHead) => Promise<T>,
+  work: (writer: HeadWriter, head: FetchedHead) => Promise<T>,
 ): Promise<T> {
   await heads.courtesy.giveWay(options);
   const head = await heads.read(options.signal);
-  const writer = new Writer(heads, head, options);
+  const writer = new HeadWriter(heads, head, options);
   try {
     return await work(writer, head);
   } finally {

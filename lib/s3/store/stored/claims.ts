@@ -19,7 +19,7 @@ const LOOK_EVERY = 2000;
 const BREAK = 1000;
 const LONGEST_TURN = 10_000;
 
-type WatchOptions = { readonly signal?: AbortSignal; readonly dryRun?: boolean };
+type ClaimWatchOptions = { readonly signal?: AbortSignal; readonly dryRun?: boolean };
 
 export class Claim {
   readonly #objects: StoreObjects;
@@ -50,7 +50,11 @@ export class Claim {
 }
 
 /** Watches claims until each has been renewed or released. Those that stay as they are, are removed. */
-async function livingClaims(objects: StoreObjects, kind: RegExp, { signal, dryRun }: WatchOptions): Promise<string[]> {
+async function livingClaims(
+  objects: StoreObjects,
+  kind: RegExp,
+  { signal, dryRun }: ClaimWatchOptions,
+): Promise<string[]> {
   const first = await objects.list(CLAIMS, kind, signal);
   const began = clock.monotonic();
   for (let claims = first; ; claims = await objects.list(CLAIMS, kind, signal)) {
@@ -64,7 +68,7 @@ async function livingClaims(objects: StoreObjects, kind: RegExp, { signal, dryRu
 }
 
 /** The earliest epoch that a living writer claims. */
-export async function earliestClaim(objects: StoreObjects, options: WatchOptions): Promise<number> {
+export async function earliestClaim(objects: StoreObjects, options: ClaimWatchOptions): Promise<number> {
   const names = (await livingClaims(objects, ANY_CLAIM, options)).filter((name) => !TURN_CLAIM.test(name));
   return Math.min(...names.map((name) => Number.parseInt(name, 10)));
 }

@@ -15,7 +15,7 @@ const PAGE_BYTES = 64 * 1024;
 const SCAN_WIDTH = 16;
 
 type Keyed<T> = readonly [key: string, value: T];
-type Update = Keyed<StoredEntry | null>;
+type KeyedUpdate = Keyed<StoredEntry | null>;
 
 /** Gives the name under which a new page will be stored. */
 export type PlacePage = (bytes: Buffer) => ObjectRef;
@@ -114,14 +114,14 @@ export async function fold(
   }
 
   /** Gives the pages, of which there may be none, that take the place of `ref`. */
-  async function rewrite(ref: ObjectRef | null, sorted: readonly Update[]): Promise<Keyed<ObjectRef>[]> {
+  async function rewrite(ref: ObjectRef | null, sorted: readonly KeyedUpdate[]): Promise<Keyed<ObjectRef>[]> {
     const page = ref ? await objects.page(ref) : { entries: [] };
     if ('entries' in page) {
       const merged = [...new Map<string, StoredEntry | null>([...page.entries, ...sorted])];
       const kept = merged.filter((row): row is [string, StoredEntry] => row[1] !== null).sort(byKey);
       return split(kept).map((entries) => store({ entries }, entries));
     }
-    const shares = page.pages.map((child) => ({ child, updates: [] as Update[] }));
+    const shares = page.pages.map((child) => ({ child, updates: [] as KeyedUpdate[] }));
     for (const update of sorted) shares[indexFor(page.pages, update[0])]?.updates.push(update);
     const children = await inParallel(shares, async ({ child, updates }) =>
       updates.length > 0 ? rewrite(child[1], updates) : [child],
