@@ -1,8 +1,9 @@
 import type { Change } from '../draft/changes.js';
 import { ExactFsError, quote } from '../errors/errors.js';
-import { checkOptions, checkValue, type OptionRules, rule } from '../errors/options.js';
+import { checkOptions, checkValue, type OptionRules } from '../errors/options.js';
 import type { PathLike } from '../io/paths.js';
 import { runAsync, runSync, type Task } from '../tasks/task.js';
+import { aCommitId, aCommitName, type Detailed } from '../transaction/options.js';
 import type { Transaction } from '../transaction/transaction.js';
 import type { SnapshotView } from '../transaction/view.js';
 import { Vfs } from '../vfs/vfs.js';
@@ -26,10 +27,7 @@ import {
   type WaitOptions,
 } from './settings.js';
 import { snapshot } from './snapshot/snapshot.js';
-import { aName, enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
-
-/** With either of these, a call gives a report in place of a boolean. */
-type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
+import { enclosingScope, type TransactionOptions, transact, transactSync } from './transact.js';
 
 type Plain<T> = T extends PromiseLike<unknown> ? never : T;
 type AnyOfKeys<T> = { [Key in keyof T]?: unknown };
@@ -42,10 +40,13 @@ const RECOVER_OPTIONS: OptionRules<Detailed<RestoreOptions>> = {
   details: true,
   dryRun: true,
 };
-const anId = rule('the id of an entry of history()', (id) => typeof id === 'string');
-const ROLLBACK_OPTIONS: OptionRules<Detailed<RollbackOptions>> = { ...RECOVER_OPTIONS, id: anId };
+const ROLLBACK_OPTIONS: OptionRules<Detailed<RollbackOptions>> = { ...RECOVER_OPTIONS, id: aCommitId };
 const REDO_OPTIONS: OptionRules<Detailed<WaitOptions>> = { ...WAIT_OPTIONS, details: true, dryRun: true };
-const REVERT_OPTIONS: OptionRules<Omit<TransactionOptions, 'join'>> = { ...WAIT_OPTIONS, name: aName, dryRun: true };
+const REVERT_OPTIONS: OptionRules<Omit<TransactionOptions, 'join'>> = {
+  ...WAIT_OPTIONS,
+  name: aCommitName,
+  dryRun: true,
+};
 
 /** A folder whose files change together or not at all, through throws, kills and power cuts. */
 export class FileStore {
@@ -217,14 +218,14 @@ export class FileStore {
   }
 
   *#revert(id: string, given: Omit<TransactionOptions, 'join'> | undefined): Task<Change[]> {
-    checkValue('id', id ?? null, anId);
+    checkValue('id', id ?? null, aCommitId);
     const options = checkOptions('store.revert', given, REVERT_OPTIONS);
     this.#checkOutside();
     return yield* revert(this.#settings, id, options);
   }
 
   *#diff(id: string | undefined): Task<string> {
-    checkValue('id', id, anId);
+    checkValue('id', id, aCommitId);
     return yield* patchOfCommit(this.#settings, id);
   }
 

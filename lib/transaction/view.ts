@@ -1,9 +1,11 @@
 // The `view` of a snapshot, for any store.
-import type { Draft, EntryStats } from '../draft/draft.js';
-import { checkReadOptions } from '../errors/options.js';
+import type { EntryStats } from '../draft/draft.js';
+import { aSignal, checkOptions, checkReadOptions } from '../errors/options.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
+import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { type Name, nameText } from '../paths/inside.js';
 import type { Task } from '../tasks/task.js';
+import { copyOut, type ViewSource } from './copy-out.js';
 
 /** A store's files as one transaction left them. A call throws if the callback must start again; let that pass. */
 export interface SnapshotView {
@@ -25,10 +27,17 @@ export interface SnapshotView {
   stat(name: string | Buffer): Promise<EntryStats | undefined>;
   /** The sync twin of {@link SnapshotView.stat}. */
   statSync(name: string | Buffer): EntryStats | undefined;
+  /**
+   * Copies what is in the store's folder `name` into the local `folder`, with modes and symlinks. A local file of the same
+   * name is replaced if it differs, and no other is touched. No symlink below `folder` is followed. All is fetched
+   * before the first file changes, and each changes whole.
+   */
+  copyOut(name: string | Buffer, folder: PathLike, options?: { signal?: AbortSignal }): Promise<void>;
+  /** The sync twin of {@link SnapshotView.copyOut}. */
+  copyOutSync(name: string | Buffer, folder: PathLike, options?: { signal?: AbortSignal }): void;
 }
 
-/** One committed state. A draft without edits is one. */
-export type ViewSource = Pick<Draft, 'read' | 'list' | 'stat'>;
+export type { ViewSource };
 
 /** How the calls of a view are carried out. */
 export interface ViewRunner {
@@ -47,6 +56,10 @@ export function viewOf(source: ViewSource, { start, runSync }: ViewRunner): Snap
   function* stat(name: Name): Task<EntryStats | undefined> {
     return yield* source.stat(nameText(name), true);
   }
+  function* copy(name: Name, folder: PathLike, given?: { signal?: AbortSignal }): Task<void> {
+    const { signal } = checkOptions('view.copyOut', given, { signal: aSignal });
+    yield* copyOut(source, nameText(name), absolute(toPath(folder, 'folder')), signal);
+  }
   return {
     read: (name: Name, options?: ReadOptions) => start(read(name, options)),
     readSync: (name: Name, options?: ReadOptions) => runSync(read(name, options)),
@@ -54,5 +67,7 @@ export function viewOf(source: ViewSource, { start, runSync }: ViewRunner): Snap
     listSync: (folder?: Name, options?: unknown) => runSync(list(folder, options)),
     stat: (name: Name) => start(stat(name)),
     statSync: (name: Name) => runSync(stat(name)),
+    copyOut: (...args) => start(copy(...args)),
+    copyOutSync: (...args) => runSync(copy(...args)),
   } as SnapshotView;
 }

@@ -5,6 +5,7 @@ import { editsOf } from '../../draft/edits.js';
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { lookAt } from '../../paths/spelling.js';
 import { immediately, type Task } from '../../tasks/task.js';
+import { revertName } from '../../transaction/options.js';
 import { clear, listWaste } from '../apply/sweep.js';
 import type { Workspace } from '../apply/workspace.js';
 import { summarize } from '../inspect.js';
@@ -71,7 +72,7 @@ export function* revert(settings: StoreSettings, id: string, options: Transactio
       refuseIfAny(conflicts, `commit ${id}`, 'reverting it would displace that');
       return changesOf(editsOf(draft.overlay.top, '').edits);
     }
-    return { name: options.name ?? `revert ${commit.name ?? id}`.slice(0, 1000), fill };
+    return { name: options.name ?? revertName(commit), fill };
   }
   return yield* runErrand(settings, options, (space) => immediately(() => choose(space)));
 }

@@ -2,7 +2,7 @@
 import type { BigIntStats } from 'node:fs';
 import { dirname, isAbsolute, normalize, parse, resolve, sep } from 'node:path';
 import type { Draft } from '../../draft/draft.js';
-import type { DraftEntry, DraftNode } from '../../draft/overlay.js';
+import { type DraftEntry, type DraftNode, noteLook } from '../../draft/overlay.js';
 import { hasCode, quote } from '../../errors/errors.js';
 import { call } from '../../io/call.js';
 import { child, isInside, MOST_LINKS, realPath } from '../../io/paths.js';
@@ -83,7 +83,10 @@ export class Mount {
     if (partsOf(normalize(name)).at(-1) === '..') return yield* this.find(resolve(this.root, name), follow);
     const reenter = this.isOnDisk ? this.#reenter.bind(this, follow, isFolder) : undefined;
     try {
-      return this.#destinationOf(yield* this.draft.look(name, follow, reenter));
+      const found = yield* this.draft.look(name, follow, reenter);
+      // Unlike those of `tr`, these calls tell a missing folder from a missing file in it.
+      noteLook(found.end);
+      return this.#destinationOf(found);
     } catch (error) {
       if (error instanceof Departure) return error.to;
       // The store's state and locks are not listed, so they are not found either.

@@ -3,15 +3,16 @@ import { ListingCache, S3Fs } from 'exactfs/s3';
 import { describe, expect, test } from 'vitest';
 import { manualClock } from '../../support/seam.js';
 import {
-  cephClient,
   inMemory,
   makeBucket,
   numbered,
-  onCeph,
+  onServer,
   outcome,
   Spy,
+  serverClient,
+  serverHas,
   servers,
-  testOnCeph,
+  testOnServer,
 } from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
@@ -85,7 +86,7 @@ describe.each(servers)('Fresh, on $name', ({ bucketOf }) => {
     expect(await outcome(s3.stat('a/b/c/f'))).toBe('ENOENT');
     await s3.writeFile('a/b/c/f', '');
     expect(await s3.readdir('/', { recursive: true })).toEqual(['a', 'top', 'a/b', 'a/b/c', 'a/b/c/f']);
-    await s3.unlink('a/b/c/f');
+    await (serverHas('real folders') ? s3.rm('a', { recursive: true }) : s3.unlink('a/b/c/f'));
     expect(await s3.readdir('/', { recursive: true })).toEqual(['top']);
   });
 
@@ -107,6 +108,7 @@ describe.each(servers)('Fresh, on $name', ({ bucketOf }) => {
     await s3.readdir('/', { recursive: true });
     await put({ 'empty/theirs': 'x', 'from/b': 'x' });
     await remove('was-folder/f');
+    await remove('was-folder/');
     expect(await outcome(s3.rmdir('empty'))).toBe('ENOTEMPTY');
     expect(await outcome(s3.rename('from', 'empty'))).toBe('ENOTEMPTY');
     await s3.writeFile('was-folder', 'x');
@@ -225,11 +227,11 @@ test('a write through one client shows through another that shares the cache', a
   expect(await reader.readdir('/')).toEqual(['f']);
 });
 
-testOnCeph("a user without rights gets EACCES, not the owner's cached listing", async (context) => {
-  const { open, bucket } = await onCeph(context, { 'd/f': 'x' });
+testOnServer("a user without rights gets EACCES, not the owner's cached listing", async (context) => {
+  const { open, bucket } = await onServer(context, { 'd/f': 'x' });
   const cache = new ListingCache();
   await open({ cache }).readdir('d');
-  const s3 = new S3Fs({ client: await cephClient(context, { user: 'stranger' }), bucket, cache });
+  const s3 = new S3Fs({ client: await serverClient(context, { user: 'stranger' }), bucket, cache });
   const calls = [s3.readdir('d'), s3.stat('d/f'), s3.stat('d/x'), s3.readFile('d/f'), s3.writeFile('d/f', '')];
   expect(await Promise.all(calls.map(outcome))).toEqual(Array(5).fill('EACCES'));
 });
