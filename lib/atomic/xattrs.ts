@@ -8,6 +8,7 @@ import { hasEscapedBytes } from '../io/raw-names.js';
 import { host } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
 import { immediately, type Task, withCleanUp } from '../tasks/task.js';
+import { copyMacosAcl } from './macos-acl.js';
 
 type Package = typeof import('@napi-rs/xattr');
 
@@ -86,4 +87,5 @@ export function* copyXattrs(from: string, to: string, shown: string): Task<void>
   const xattr = checkXattrs();
   const step = (source: string, target: string): Task<void> => immediately(() => copy(xattr, source, target, shown));
   yield* withPlainName(from, (source) => withPlainName(to, (target) => step(source, target)));
+  if (host.platform === 'darwin') yield* copyMacosAcl(from, to, shown);
 }

@@ -233,6 +233,9 @@ export const host = {
       throw error;
     }
   },
+  /** When this thread began, in milliseconds since 1970. Fake timers replace only the global `performance`. */
+  started: (): number => process.getBuiltinModule('node:perf_hooks').performance.timeOrigin,
+  programs: (): typeof import('node:child_process') => process.getBuiltinModule('node:child_process'),
   /** Sends signal 0, which fails if there is no such process. */
   probe: (pid: number): void => void process.kill(pid, 0),
   /**

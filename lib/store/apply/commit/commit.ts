@@ -149,7 +149,7 @@ export class Commit {
     const jobs = new Map(planned.flatMap((job) => (job ? [[job.step, job]] : [])));
     // The files take longest to sync, so they go first, and the plan is written meanwhile.
     const [, waves] = yield* together(
-      this.forward.stage([...jobs.values()].filter(({ isSuccessor }) => isSuccessor)),
+      this.forward.stage([...jobs.values()].filter(({ isMadeEarly }) => isMadeEarly)),
       this.#writePlan([...jobs.keys()], planner, backups),
     );
     for (const [index, wave] of waves.entries()) {
@@ -213,12 +213,12 @@ export class Commit {
     );
     for (const job of jobs) if (job.step.do === 'mkdir') yield* naming(job.step.path, forward.run(job));
     const others = jobs.filter(({ step }) => step.do !== 'mkdir');
-    const created = others.filter(({ step, isSuccessor }) => step.do === 'write' && step.new && !isSuccessor);
+    const created = others.filter(({ step, isMadeEarly }) => step.do === 'write' && step.new && !isMadeEarly);
     if (created.length > 0) yield* forward.stage(created);
     const isPrompt =
       readSet !== undefined &&
       jobs.length <= MOST_PROMPT &&
-      jobs.every(({ step, isSuccessor }) => step.do === 'write' && isSuccessor);
+      jobs.every(({ step, isMadeEarly }) => step.do === 'write' && isMadeEarly);
     yield* each(others, (job) => forward.run(job, isPrompt), isPrompt ? space.quickWidth : undefined);
     // A power cut must not keep the next record and lose a rename, a removal or a new folder.
     yield* space.syncFolders(space.foldersOf(jobs.map(({ step }) => step)));
