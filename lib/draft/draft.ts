@@ -8,7 +8,7 @@ import type { Task } from '../tasks/task.js';
 import type { Base, PumpOptions } from './base.js';
 import { DraftFiles } from './files.js';
 import { markChanged, modeOfNode, sizeOfNode } from './nodes.js';
-import { type DraftEntry, type DraftNode, type Looked, newNode, Overlay } from './overlay.js';
+import { type DraftEntry, type DraftNode, type Looked, newNode, noteLook, Overlay } from './overlay.js';
 import { mayReuse, reuseRemoved } from './reuse.js';
 import { overlayReader, type TreeReader } from './tree-reader.js';
 
@@ -65,6 +65,7 @@ function checkMakeable(found: Resolved, kind: Kind, name: string, syscall: strin
   if (options.isExclusive && found.end.node && found.rest.length === 0)
     throw osError('EEXIST', 'file already exists', syscall, name);
   if (isBlocked(found)) throw notAFolder(name, syscall);
+  if (options.needsFolder && found.rest.length > 0) noteLook(found.end);
   if (options.needsFolder ? found.rest.length > 0 : found.rest.includes('..')) throw missing(name, syscall);
   if (found.wantsFolder && kind !== 'folder' && !found.end.node) {
     throw syscall === 'open'
@@ -132,6 +133,8 @@ export class Draft {
     // Only data that was spooled was waited for.
     if (segment.from !== 'memory') found = yield* this.#findFile(name, options);
     const node = found.end.node ?? this.#put(found, newNode('file', { mode: options.mode }), options);
+    // Whether the mode of an append applies depends on what was there.
+    if (isAppend && options.mode !== undefined) noteLook(node.entry as DraftEntry);
     if (isAppend) this.files.append(node, segment);
     else {
       this.files.replace(node, segment);
@@ -158,7 +161,7 @@ export class Draft {
   }
 
   *mkdir(name: string, options: EditOptions): Task<void> {
-    const found = yield* this.#find(name, !options.isExclusive);
+    const found = yield* this.#findPlace(name, 'folder', options);
     if (found.end.node?.kind === 'folder' && !options.isExclusive) return;
     checkMakeable(found, 'folder', name, 'mkdir', { ...options, isExclusive: true });
     yield* this.#edited(this.#put(found, newNode('folder', { mode: options.mode }), options), {}, found.end);
@@ -214,8 +217,13 @@ export class Draft {
     return this.overlay.steady((visit) => this.overlay.find(visit, name, follow, reenter));
   }
 
+  #findPlace(name: string, kind: Kind, { isExclusive }: EditOptions): Task<Resolved> {
+    const makes = isExclusive ? undefined : kind;
+    return this.overlay.steady((visit) => this.overlay.find(visit, name, !isExclusive, undefined, makes));
+  }
+
   *#findFile(name: string, options: EditOptions): Task<Resolved> {
-    const found = yield* this.#find(name, !options.isExclusive);
+    const found = yield* this.#findPlace(name, 'file', options);
     checkMakeable(found, 'file', name, 'open', options);
     if (found.end.node) checkRegular(name, asking(found.end.node.kind));
     return found;

@@ -224,6 +224,15 @@ export const host = {
     }
   },
   name: (): string => process.getBuiltinModule('node:os').hostname(),
+  /** Who owns what this process makes. Windows has no such ids, and Deno's sandbox may keep them to itself. */
+  user(): { uid: number; gid: number } | undefined {
+    try {
+      return process.geteuid && process.getegid && { uid: process.geteuid(), gid: process.getegid() };
+    } catch (error) {
+      if ((error as Error).name === 'NotCapable') return undefined;
+      throw error;
+    }
+  },
   /** When this thread began, in milliseconds since 1970. Fake timers replace only the global `performance`. */
   started: (): number => process.getBuiltinModule('node:perf_hooks').performance.timeOrigin,
   programs: (): typeof import('node:child_process') => process.getBuiltinModule('node:child_process'),

@@ -2,7 +2,7 @@
 
 import type { Draft } from '../draft/draft.js';
 import { checkFunction, ExactFsError, hasCode, messageOf, quote } from '../errors/errors.js';
-import { checkOptions, type OptionRules, rule, type ValueRule } from '../errors/options.js';
+import { checkOptions } from '../errors/options.js';
 import { warn } from '../errors/report.js';
 import { randomId } from '../io/hash.js';
 import { realPath } from '../io/paths.js';
@@ -11,6 +11,7 @@ import { attempt, runAsync, runSync, type Task } from '../tasks/task.js';
 import type { Displaced } from '../transaction/hooks.js';
 import { begin, type Ending, report, runBody } from '../transaction/lifecycle.js';
 import { join, openScopes, type Scope, type TransactionBody } from '../transaction/nesting.js';
+import { checkDryRunJoins, TRANSACTION_OPTIONS } from '../transaction/options.js';
 import type { Transaction } from '../transaction/transaction.js';
 import { maintain } from './apply/sweep.js';
 import { savedIn } from './apply/undo/saved.js';
@@ -19,9 +20,7 @@ import type { Header } from './journal/state.js';
 import { recoverFirst } from './restore.js';
 import { type Leftovers, RunningTransaction } from './running.js';
 import { withSession } from './session.js';
-import { type StoreSettings, WAIT_OPTIONS, type WaitOptions } from './settings.js';
-
-const LONGEST_NAME = 1000;
+import type { StoreSettings, WaitOptions } from './settings.js';
 
 /** How one transaction is run. */
 export interface TransactionOptions extends WaitOptions {
@@ -32,12 +31,6 @@ export interface TransactionOptions extends WaitOptions {
   /** With `false`, a call from inside another transaction of the store waits for that to end. Default: the store's. */
   join?: boolean;
 }
-
-export const aName: ValueRule = rule(
-  `a string of at most ${LONGEST_NAME} characters`,
-  (name) => typeof name === 'string' && name.length <= LONGEST_NAME,
-);
-const TRANSACTION_OPTIONS: OptionRules<TransactionOptions> = { ...WAIT_OPTIONS, name: aName, dryRun: true, join: true };
 
 /** The store of each transaction. */
 const stores = new WeakMap<Transaction, StoreSettings>();
@@ -169,12 +162,9 @@ export function enclosingScope(settings: StoreSettings, mayJoin: boolean = setti
 }
 
 /** Throws unless the outer transaction gives all that the inner one's store was opened to have. */
-function checkJoinable({ tr, isDryRun }: Scope, inner: StoreSettings, { dryRun }: TransactionOptions): void {
-  const outer = stores.get(tr) as StoreSettings;
-  if (dryRun && !isDryRun) {
-    const message = `a dry run of ${quote(inner.root)} cannot join the transaction around it, which would commit its changes`;
-    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: inner.root });
-  }
+function checkJoinable(scope: Scope, inner: StoreSettings, options: TransactionOptions): void {
+  const outer = stores.get(scope.tr) as StoreSettings;
+  checkDryRunJoins(scope, inner.root, options);
   const lacks =
     (!isSamePath(outer.root, inner.root) && 'the same root') ||
     (inner.locks.some((lock) => !outer.locks.includes(lock)) && 'its locks') ||

@@ -5,6 +5,7 @@ import { editsOf } from '../draft/edits.js';
 import type { TreeReader } from '../draft/tree-reader.js';
 import { checkReadOptions } from '../errors/options.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
+import type { PathLike } from '../io/paths.js';
 import { checkName, nameText } from '../paths/inside.js';
 import { type Data, deferErrors, type SyncData } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
@@ -43,6 +44,8 @@ export interface TransactionHost {
   /** For a store in which the draft's edits may not be all that has changed. */
   changes?(draft: Draft): Task<Change[]>;
   readonly programs?: Programs;
+  /** Given by a store that cannot serve Sync calls. */
+  readonly refuseSync?: () => never;
 }
 
 /**
@@ -260,6 +263,19 @@ export class Transaction {
   }
 
   /**
+   * Copies what is in the local `folder` into the store's folder `name`, with modes and symlinks. A file that has the
+   * content already is left alone, and so is one that `folder` lacks. If it fails halfway, the transaction aborts.
+   */
+  copyIn(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): Promise<void> {
+    return this.#operations.start(...this.#calls.copyIn(folder, name, options));
+  }
+
+  /** The sync twin of {@link Transaction.copyIn}. */
+  copyInSync(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): void {
+    this.#operations.runSync(...this.#calls.copyIn(folder, name, options));
+  }
+
+  /**
    * Runs `work`, which may change the files and folders of `scope` directly, and gives its result. It first puts what has
    * been staged on disk. What `work` does in the scope becomes part of the transaction, and so is undone by an abort, a
    * crash or a rollback. If `work` throws, the transaction aborts. `.git` and `.hg` are left out, unless they are named.
@@ -316,6 +332,7 @@ export class Transaction {
   }
 
   *#changes(): Task<Change[]> {
+    this.#draft.overlay.isSurveyed = true;
     const changes = this.#host.changes?.(this.#draft);
     return changes
       ? yield* this.#operations.vital('tr.changes', changes)

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
 import { expect, test, vi } from 'vitest';
+import { obstacleTo } from '../../scripts/s3-server.js';
 import { needs } from '../support/needs.js';
 import { projectRoot, start } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
@@ -18,6 +19,14 @@ test('the git example starts its own server, and leaves nothing behind', async (
   expect(fs.readdirSync(TMPDIR)).toEqual([]);
 });
 
+test('on a server without conditional writes, the git example reads, and says why it does not commit', async (context) => {
+  needs(context, 'git');
+  if (obstacleTo('garage')) context.skip('needs garage');
+  const { code, stdout, stderr } = await run('s3-git', { env: { EXACTFS_S3_SERVER: 'garage' } });
+  expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
+  expect(stdout).toMatch(/does not honour conditions.*\ngit fsck passes, and main has all 50 commits/);
+});
+
 test('the metrics example prints a scrape', async (context) => {
   needs(context, 'ceph');
   const { code, stdout } = await run('s3-metrics');
@@ -25,9 +34,9 @@ test('the metrics example prints a scrape', async (context) => {
   expect(stdout).toContain('s3_listing_cache_hits_total 99');
 });
 
-test('without Ceph, the example says what to install and the benchmark yields nothing', async (context) => {
+test('without a server, the example says what to install and the benchmark yields nothing', async (context) => {
   needs(context, 'linux');
-  const env = { PATH: scratch() };
+  const env = { PATH: scratch(), XDG_CACHE_HOME: scratch() };
   expect(await run('s3-git', { env })).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('radosgw'),

@@ -5,6 +5,7 @@ import { editsOf } from '../../draft/edits.js';
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { lookAt } from '../../paths/spelling.js';
 import { immediately, type Task } from '../../tasks/task.js';
+import { revertName } from '../../transaction/options.js';
 import { clear, listWaste } from '../apply/sweep.js';
 import type { Workspace } from '../apply/workspace.js';
 import { summarize } from '../inspect.js';
@@ -14,6 +15,7 @@ import type { Recovery, StoreSettings } from '../settings.js';
 import { type Errand, runErrand, type TransactionOptions } from '../transact.js';
 import { notInHistory, stepsOver } from './patch.js';
 import { Replay } from './replay.js';
+import { changedSinceRollback } from './restored.js';
 
 function refuseIfAny(conflicts: Iterable<string>, since: string, advice: string): void {
   const paths = [...new Set(conflicts)].sort();
@@ -34,8 +36,12 @@ export function* redo(settings: StoreSettings, options: TransactionOptions): Tas
     function* fill(draft: Draft): Task<Recovery | undefined> {
       if (!commit) return undefined;
       const replay = new Replay(space, draft, false);
-      yield* replay.forward(commit, commit.oldDigests);
-      refuseIfAny(replay.conflicts, 'the rollback', 'a redo would displace that');
+      yield* replay.forward(commit, commit.restored.digests);
+      refuseIfAny(
+        [...replay.conflicts, ...(yield* changedSinceRollback(space, commit))],
+        'the rollback',
+        'a redo would displace that',
+      );
       const { time, ...summary } = summarize(commit);
       return { kind: 'rollback', ...summary };
     }
@@ -66,7 +72,7 @@ export function* revert(settings: StoreSettings, id: string, options: Transactio
       refuseIfAny(conflicts, `commit ${id}`, 'reverting it would displace that');
       return changesOf(editsOf(draft.overlay.top, '').edits);
     }
-    return { name: options.name ?? `revert ${commit.name ?? id}`.slice(0, 1000), fill };
+    return { name: options.name ?? revertName(commit), fill };
   }
   return yield* runErrand(settings, options, (space) => immediately(() => choose(space)));
 }

@@ -23,7 +23,7 @@ import { type CommittedName, CommittedTree } from './committed-tree.js';
 const LARGEST_READ_AT_ONCE = 128 * 1024;
 const MOST_HELD_OPEN = 16;
 
-export type Call = 'read' | 'list' | 'stat';
+export type Call = 'read' | 'list' | 'stat' | 'lstat';
 /** A call of a view, with its name. */
 export type Question = `${Call} ${string}`;
 export type Answer = Buffer | string[] | EntryStats | undefined;
@@ -137,18 +137,19 @@ export class Capturer {
     const top: CommittedName = { name: '', tag: '', node: { kind: 'folder', mode: 0, path: root, offset: 0, size: 0 } };
     const lookUp = (folder: CommittedName, part: string): Task<CommittedName> =>
       this.#lookUp(nameIn(folder.name, part), captured);
-    const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, root), top, lookUp, given, true);
+    const follow = !question.startsWith('lstat');
+    const { end, rest, wantsFolder } = yield* walk(reenterOnDisk.bind(null, root), top, lookUp, given, follow);
     const { node } = end;
     if (question.startsWith('list')) return yield* this.#list(given, end, captured);
     if (!node) return captured.cover !== 'moving';
-    const { kind: type, path, offset, size } = node;
+    const { kind: type, path, offset, size, target } = node;
     if (type !== 'folder' && (rest.length > 0 || wantsFolder)) return true;
-    if (question.startsWith('stat')) {
+    if (/^l?stat/.test(question)) {
       const mode = end === top ? (yield* call('stat', root))?.mode : node.mode;
       const value =
         mode === undefined
           ? undefined
-          : { type, size: type === 'file' ? size : 0, mode: mode & 0o7777, ...asking(type) };
+          : { type, size: type === 'file' ? size : 0, mode: mode & 0o7777, ...(target && { target }), ...asking(type) };
       captured.content = { ok: true, value };
       return true;
     }

@@ -108,7 +108,7 @@ function* runOnce<T>(reader: Captures, moment: Moment, callback: Looking<T>): Ta
   const source: ViewSource = {
     read: (name) => ask('read', name),
     list: (name) => ask('list', name),
-    stat: (name) => ask('stat', name),
+    stat: (name, follow) => ask(follow ? 'stat' : 'lstat', name),
   };
   const view = viewOf(source, {
     start(task) {
