@@ -7,7 +7,7 @@ import { digestOf } from '../io/compare.js';
 import { checkRegular, readFrom, readToEnd } from '../io/files.js';
 import { filesystemOf } from '../io/filesystems.js';
 import { sha256 } from '../io/hash.js';
-import { noticeNetwork } from '../io/network/network-folders.js';
+import { networkFolderOf, noticeNetwork } from '../io/network/network-folders.js';
 import { realPath } from '../io/paths.js';
 import { calls, clock } from '../io/system.js';
 import { earnsTrust, type Fingerprint, sameFingerprint, statFollowsContent } from '../stat/trust.js';
@@ -127,7 +127,9 @@ export class Dependency {
   *difference(strictly = false): Task<Difference | undefined> {
     if (this.#isOnNetwork) yield* lookAgainAt(this.path, this.realPath);
     const stat = yield* naming(this.path, tolerate(ABSENT, call('stat', this.path)));
-    if (this.#isTrusted && this.#matches(stat)) return undefined;
+    // An SMB client can keep the stat of a file whose folder has been replaced, so there only the content tells.
+    const isOnSmb = this.#isOnNetwork && stat && networkFolderOf(this.realPath)?.protocol === 'smb';
+    if (this.#isTrusted && !isOnSmb && this.#matches(stat)) return undefined;
     if (!this.#stat) return 'created';
     if (!stat) return 'removed';
     if (stat.size !== this.#stat.size || (strictly && !this.#matches(stat))) return 'modified';

@@ -41,12 +41,13 @@ function* lookBeforeChange(folder: NetworkFolder, path: string, look: Look): Tas
 
 /**
  * An NFS client holds back what is written, and believes the bytes that it has for as long as the file's size and times
- * stand, which two writes in one tick may share. With O_DIRECT it does neither.
+ * stand, which two writes in one tick may share. An SMB client can take a new file for the one that had its path. With
+ * O_DIRECT they go to the server.
  */
 function flagsFor({ protocol, dev }: NetworkFolder, found: Sighting, how: unknown): unknown {
   const bits = how === 'r+' ? flags.O_RDWR : how;
-  const isOnNfs = protocol === 'nfs' && typeof found === 'object' && found.isFile() && found.dev === dev;
-  return isOnNfs && typeof bits === 'number' && !(bits & flags.O_APPEND) ? bits | flags.O_DIRECT : how;
+  if (typeof bits !== 'number' || typeof found !== 'object' || !found.isFile() || found.dev !== dev) return how;
+  return bits & (protocol === 'nfs' ? flags.O_APPEND : flags.O_WRONLY | flags.O_RDWR) ? how : bits | flags.O_DIRECT;
 }
 
 /** If the server's answer is lost, the client asks again, and is told that the work which it has done cannot be done. */

@@ -35,7 +35,8 @@ function detour(name: CallName, args: readonly unknown[]): Task<unknown> | undef
 /** A folder that is missing, or that the client takes to be, is where its parent is. */
 function* nearestFilesystem(path: string): Task<{ path: string; protocol: NetworkProtocol | undefined }> {
   const found = yield* attempt(plainCall('statfs', path));
-  if (!found.ok && hasCode(found.error, ...ABSENT, 'ESTALE') && dirname(path) !== path) return yield* nearestFilesystem(dirname(path));
+  if (!found.ok && hasCode(found.error, ...ABSENT, 'ESTALE') && dirname(path) !== path)
+    return yield* nearestFilesystem(dirname(path));
   return { path, protocol: found.ok ? networkProtocolOf(found.value?.type) : undefined };
 }
 

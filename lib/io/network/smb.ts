@@ -59,7 +59,10 @@ export function* isOnSmbServer(path: string, remembered: Stats): Task<boolean> {
 export function* outlastGhost(path: string): Task<void> {
   // Or until the name is back. These flags match no handle, and so keep none alive.
   yield* keepTrying(CLIENT_MEMORY, function* () {
-    return !(yield* cachedStat(path)) || (yield* succeeds(['ENOENT', 'EINVAL'], reopen(path, READ | flags.O_DIRECT)));
+    return (
+      !(yield* cachedStat(path)) ||
+      (yield* succeeds(['ENOENT', 'EINVAL'], reopen(path, READ | flags.O_SYNC | flags.O_DIRECT)))
+    );
   });
 }
 
