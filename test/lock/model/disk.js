@@ -7,7 +7,8 @@ export const DISKS = {
   ext4: { type: 0xef53 },
   exFAT: { type: 0x65735546, noLinks: true },
   sshfs: { type: 0x65735546, linksLookApart: true },
-  NFS: { type: 0x6969, linkReportsFailure: true },
+  // Only the lost answers of NFS. Its own type would have the library deal with them before the protocol does.
+  NFS: { type: 0x65735546, linkReportsFailure: true },
 };
 
 export class Disk {
