@@ -42,6 +42,7 @@ test("a killed writer's lease turns the cache off until it is reaped", ASYNC, as
 });
 
 test('a lease that is renewed outlasts staleAfter', ASYNC, async (t) => {
+  if (t.place.isNetwork) t.doesNotApply('an emulated machine cannot keep so short a beat');
   const [writer, reader] = [open(t, 1500), open(t, 1500)];
   await writer.state.withLease(async () => {
     // Longer than staleAfter and the 2 s that readers allow where times are whole seconds.

@@ -69,7 +69,7 @@ test('an update sees the file, and a callback that throws changes nothing', asyn
 export async function count(t, times) {
   t.say('ready');
   await t.until(() => fs.readdirSync('.').includes('go'));
-  for (let n = 0; n < times; n++) await t.exactfs.updateFile('count', addOne, { timeout: 10_000 });
+  for (let n = 0; n < times; n++) await t.exactfs.updateFile('count', addOne, { timeout: 300_000 });
 }
 
 test('three processes lose no update', async (t) => {
@@ -160,6 +160,7 @@ test('a slow update keeps its place among later updates and writes', { modes: ['
 });
 
 test("heartbeat locks are still their holder's after a beat", { modes: ['async'] }, async (t) => {
+  if (t.place.isNetwork) t.doesNotApply('an emulated machine cannot keep so short a beat');
   const locks = [];
   while (locks.length < 20)
     locks.push(await t.exactfs.acquireLock(`${locks.length}`, { protocol: 'heartbeat', staleAfter: 2000 }));

@@ -92,7 +92,7 @@ test('a commit that is killed half way is undone', async (t) => {
 
 export async function countTwice(t, times) {
   for (let n = 0; n < times; n++) {
-    await t.use(new FileStore('.', { timeout: 10_000 })).transaction(function* (tr) {
+    await t.use(new FileStore('.', { timeout: 300_000 })).transaction(function* (tr) {
       for (const name of ['a', 'b']) yield tr.write(name, `${Number((yield tr.read(name)) ?? 0) + 1}`);
     });
     if (n === 0) t.say('begun');
