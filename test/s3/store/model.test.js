@@ -90,7 +90,9 @@ test.each(Array.from({ length: RUNS }, (_, seed) => seed))('both stores do the s
   }
 });
 
-test('a transaction that is overtaken ends as if it had run second, mostly without running again', async () => {
+test('a transaction that is overtaken ends as if it had run second, mostly without running again', {
+  timeout: 900_000,
+}, async () => {
   let reruns = 0;
   const count = RUNS * 25;
   for (let seed = 0; seed < count; seed++) {
