@@ -1,97 +1,83 @@
-// Rewrites the table of docs/performance.md, and its chart, from the output of `run.js --json`.
+// Rewrites the tables of docs/performance.md from the output of `run.js --json`.
 // Usage: node benchmarks/report.js RESULTS.json
 import fs from 'node:fs';
-import { significant, verdict } from './table.js';
+import { formatRatio, formatTime, significant } from './table.js';
 
-const { machine, seconds, rows } = JSON.parse(fs.readFileSync(process.argv[2], 'utf8'));
+const { machine, rows } = JSON.parse(fs.readFileSync(process.argv[2], 'utf8'));
 const page = new URL('../docs/performance.md', import.meta.url);
 const MARK = '<!-- The rest is written by benchmarks/report.js. -->';
 
-const PAIR = 'proper-lockfile + write-file-atomic';
-/** The label of each row on the page, with the title that it has in the results and the contender, if it has any. */
-const HEADLINES = [
-  ['sync write, no fsync', 'sync write, fsync: false, 4 KB, disk', 'atomically'],
-  ['async write, file synced', 'async write, fsync: file, 4 KB, disk', 'write-file-atomic'],
-  ['async write, each with its defaults', 'async write, fsync: true, 4 KB, disk', 'atomically'],
+/** These show every contender: a heading, and the title in the results. */
+const IN_FULL = [
+  ['Write a file', 'write, disk'],
+  ['Update a file', 'update, disk'],
+  ['Commit 3 files', 'commit of 3 files, disk', 'commit of 3 files, slow disk'],
+  ['Commit 100 files', 'commit of 100 files, disk', 'commit of 100 files, slow disk'],
+  ['Read and parse 32 KB of JSON', 'cache hit against no cache, 32 KB of JSON'],
+];
+
+const GIT = 'a hidden git repository';
+/** The label of each other row, its title in the results, and its contender, if it has any. */
+const IN_BRIEF = [
+  ['first `tr.external`, 20,000 files', 'first tr.external, 10 of 20,000 files changed', GIT],
+  ['later ones, 10 files changed', 'later tr.external, 10 of 20,000 files changed', GIT],
+  ['undoing those', 'undoing a program, 10 of 20,000 files changed', GIT],
+  ['the same on ten times the files', 'tr.external on 200,000 files over 20,000, time'],
+  ['a 2 GB file through `tr.external`, memory', 'tr.external and rollback of a 2 GB file, peak RSS'],
+  ['snapshot of 3,000 files', 'snapshot that reads 3,000 files, async, disk', 'plain reads'],
+  ['the same, Sync', 'snapshot that reads 3,000 files, sync, disk', 'plain reads'],
+  ['Sync write, no fsync', 'sync write, fsync: false, 4 KB, disk', 'atomically'],
+  ['Sync write, durable', 'sync write, fsync: true, 4 KB, disk', 'bare system calls'],
   ['300 writes at once', '300 writes at once to one path, 4 KB, disk', 'write-file-atomic'],
-  ['cache hit', 'cache hit on a file at rest, sync', 'statSync'],
-  ['import', 'import', 'write-file-atomic and proper-lockfile'],
-  ['async lock', 'async lock and release, disk', 'proper-lockfile'],
-  ['sync lock', 'sync lock and release, disk', 'proper-lockfile'],
-  ['sync lock on tmpfs', 'sync lock and release, tmpfs', 'proper-lockfile'],
-  ['8 contenders: most turns over fewest', "8 processes on one lock, exactfs: busiest's share over the least's"],
+  ['1 GB streamed, memory', '1 GB streamed, peak RSS'],
+  ['lock and release', 'async lock and release, disk', 'proper-lockfile'],
+  ['the same, Sync', 'sync lock and release, disk', 'proper-lockfile'],
   ['get a setting', 'get a setting at rest, sync', 'conf'],
   ['change a setting', 'change a setting, sync, file and folder synced', 'conf'],
-  ['commit 3 files', 'durable transaction of 3 files of 4 KB, disk', PAIR],
-  ['commit 100 files', 'durable transaction of 100 files of 4 KB, disk', PAIR],
   ['status of 50,000 files', 'StatIndex open and status, 50,000 clean files, async', 'git status'],
-  ['the same, first call', 'StatIndex open and status, 50,000 clean files, first call of a process'],
+  ['the same, first call in a process', 'StatIndex open and status, 50,000 clean files, first call of a process'],
   ['the same, watched', 'StatIndex status while watched, one of 50,000 files changed', 'git status'],
   ['status of 500,000 files, memory', 'Peak memory of open and status, 500,000 files'],
   ['S3 `updateFile`', '40 increments of one file on S3, from 1 host, updateFile'],
+  ['import', 'import', 'write-file-atomic and proper-lockfile'],
 ];
 
-/** Every figure and every ratio of the run, in one shape. */
-const results = rows.flatMap(({ title, contenders, value, unit, limit }) =>
-  contenders
-    ? contenders.slice(1).map(({ name, ratio, target }) => ({ title, name, value: ratio, target }))
-    : { title, value, unit, target: limit },
-);
-
-/** The headlines, and then whatever else missed its target. */
-function chosen() {
-  const labels = new Map(
-    HEADLINES.map(([label, title, name]) => {
-      const found = results.find((each) => each.title === title && each.name === name);
-      if (!found) throw new Error(`The results lack "${title}". Run every suite, with Ceph and EXACTFS_BENCH_LARGE=1.`);
-      return [found, label];
-    }),
-  );
-  for (const each of results) if (each.value > each.target && !labels.has(each)) labels.set(each, each.title);
-  return [...labels].map(([each, label]) => ({ ...each, label }));
+function rowOf(title) {
+  const row = rows.find((each) => each.title === title);
+  if (!row) throw new Error(`The results lack "${title}". Run every suite, as the page says.`);
+  return row;
 }
 
-const line = (...cells) => `| ${cells.join(' | ')} |`;
+const line = (cells) => `| ${cells.join(' | ')} |`;
+const table = (head, body) => [head, head.map(() => '---'), ...body].map(line).join('\n');
 
-function table(shown) {
-  const lines = shown.map(({ label, name = '', value, unit, target }) =>
-    line(label, name, unit ? `${significant(value)} ${unit}` : significant(value), verdict(value, target)),
-  );
-  return [line('work', 'against', 'result', 'target'), line(...Array(4).fill('---')), ...lines].join('\n');
-}
-
-/** A bar for each ratio, on a log scale about 1. */
-function chart(shown) {
-  const bars = shown.filter(({ name }) => name);
-  const x = (ratio) => (700 + 100 * Math.log10(Math.max(ratio, 0.01))).toFixed(1);
-  const text = (left, top, anchor, content) =>
-    `<text x="${left}" y="${top}" text-anchor="${anchor}">${content.replaceAll('&', '&amp;').replaceAll('<', '&lt;')}</text>`;
-  const height = 60 + 22 * bars.length;
-  const grid = [0.01, 0.1, 1, 10].map(
-    (ratio) => `<path d="M${x(ratio)} 44V${height - 8}" stroke="#ccc"/>${text(x(ratio), 38, 'middle', `${ratio}`)}`,
-  );
-  const shapes = bars.map(({ label, name, value: ratio, target }, index) => {
-    const y = 60 + 22 * index;
-    const bar = `<path d="M${x(1)} ${y}H${x(ratio)}" stroke="${ratio > target ? '#d9730d' : '#2a7ab0'}" stroke-width="14"/>`;
-    const mark = target ? `<path d="M${x(target)} ${y - 9}v18" stroke="#000" stroke-width="2"/>` : '';
-    return text(490, y + 4, 'end', `${label}: ${name}`) + bar + mark + text(865, y + 4, 'end', significant(ratio));
+function inFull([heading, title, slowTitle]) {
+  const slow = slowTitle && rowOf(slowTitle).contenders;
+  const body = rowOf(title).contenders.map((each, at) => {
+    const more = slow
+      ? [formatTime(slow[at].microseconds), each.counts.calls, each.counts.syncs, each.counts.waits]
+      : [];
+    return [each.name, formatTime(each.microseconds), formatRatio(each), ...more, each.guarantee];
   });
-  return [
-    `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 875 ${height}" font-family="sans-serif" font-size="12">`,
-    '<rect width="100%" height="100%" fill="#fff"/>',
-    text(865, 16, 'end', 'Our time over theirs: left of 1 is faster. A black mark is the target; orange misses it.'),
-    ...grid,
-    ...shapes,
-    '</svg>\n',
-  ].join('\n');
+  const more = slow ? ['slow disk', 'calls', 'syncs', 'waits'] : [];
+  return `## ${heading}\n\n${table(['contender', 'time', 'ours over theirs', ...more, 'guarantee'], body)}`;
 }
 
-const shown = chosen();
+function inBrief([label, title, name]) {
+  const { contenders, value, unit } = rowOf(title);
+  if (!contenders) return [label, `${significant(value)} ${unit}`, '', ''];
+  return [
+    label,
+    formatTime(contenders[0].microseconds),
+    name,
+    formatRatio(contenders.find((each) => each.name === name)),
+  ];
+}
+
 const parts = [
   fs.readFileSync(page, 'utf8').split(MARK)[0] + MARK,
-  `Measured on ${machine}, in a run of ${seconds} s.`,
-  '![Our time over theirs](performance.svg)',
-  table(shown),
+  `Measured on ${machine}.`,
+  ...IN_FULL.map(inFull),
+  `## Other work\n\n${table(['work', 'exactfs', 'against', 'ours over theirs'], IN_BRIEF.map(inBrief))}`,
 ];
 fs.writeFileSync(page, `${parts.join('\n\n')}\n`);
-fs.writeFileSync(new URL('performance.svg', page), chart(shown));

@@ -19,7 +19,9 @@ export function formatRow({ title, contenders, value, unit, limit }) {
   if (!contenders) return `${title}: ${significant(value)} ${unit}  ${verdict(value, limit)}\n`;
   const lines = contenders.map((each) => {
     const cells = [each.name.padEnd(40), formatTime(each.microseconds).padStart(10), formatRatio(each).padEnd(26)];
-    return `  ${[...cells, verdict(each.ratio, each.target).padEnd(14), each.guarantee].join('  ')}`;
+    const { calls, syncs, waits } = each.counts ?? {};
+    const counts = each.counts ? [`(${calls} calls, ${syncs} syncs, ${waits} waits)`] : [];
+    return `  ${[...cells, verdict(each.ratio, each.target).padEnd(14), each.guarantee, ...counts].join('  ')}`;
   });
   return `${title} (median time; ours over theirs, with quartiles)\n${lines.join('\n')}\n`;
 }

@@ -52,7 +52,11 @@ export default async function* ({ folder }) {
   });
   yield compare({
     title: 'cache hit against no cache, 32 KB of JSON',
-    contenders: [hit, reader('read and parse', 'never stale', parse)],
-    batch: 200,
+    contenders: [
+      { ...hit, name: 'exactfs' },
+      reader('plain fs', 'never stale, since it reads every time', parse),
+      { ...statSync, name: 'a bare stat', guarantee: 'can miss an edit' },
+    ],
+    batch: 500,
   });
 }

@@ -5,8 +5,6 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { FileStore } from 'exactfs';
-import lockfile from 'proper-lockfile';
-import writeFileAtomic from 'write-file-atomic';
 import { compare } from '../compare.js';
 
 const ATOMIC = 'all or nothing, durable';
@@ -27,47 +25,7 @@ function writer(base, name, guarantee, count, write) {
 const transact = (root, names, bytes) =>
   new FileStore(root).transaction((tr) => Promise.all(names.map((name) => tr.write(name, bytes))));
 
-const transactSync = (root, names, bytes) =>
-  new FileStore(root).transactionSync((tr) => {
-    for (const name of names) tr.writeSync(name, bytes);
-  });
-
-async function lockAndWrite(root, names, bytes) {
-  const release = await lockfile.lock(root);
-  await Promise.all(names.map((name) => writeFileAtomic(join(root, name), bytes)));
-  await release();
-}
-
-const [open, write, fsync, close, readFile] = ['open', 'write', 'fsync', 'close', 'readFile'].map((name) =>
-  promisify(fs[name]),
-);
-
-async function synced(path, bytes) {
-  const fd = await open(path, bytes ? 'wx' : 'r');
-  if (bytes) await write(fd, bytes);
-  await fsync(fd);
-  await close(fd);
-}
-
-/** A plain undo journal, in three barriers. It keeps no mode, checks nothing and tells no reader. */
-async function floor(root, names, bytes) {
-  const { link, rename, symlink, unlink } = fs.promises;
-  const each = (work) => Promise.all(names.map((name) => work(join(root, name))));
-  const isFirst = !fs.existsSync(join(root, names[0]));
-  await symlink('holder', join(root, 'lock'));
-  if (!isFirst) await each((path) => link(path, `${path}.old`));
-  await Promise.all([
-    each((path) => synced(`${path}.new`, bytes)),
-    synced(join(root, 'journal'), names.join()),
-    synced(root),
-  ]);
-  await each((path) => rename(`${path}.new`, path));
-  await synced(root);
-  await rename(join(root, 'journal'), join(root, 'undo'));
-  await synced(root);
-  if (!isFirst) await each((path) => unlink(`${path}.old`));
-  await unlink(join(root, 'lock'));
-}
+const readFile = promisify(fs.readFile);
 
 /** Run in a child, under a descriptor limit. */
 export function scaling(base) {
@@ -130,7 +88,7 @@ async function* snapshots(base) {
         reader(store, 'plain reads', 'may see half a commit', 3000, plain),
         reader(store, 'snapshot of 300 files', 'one committed state', 300, snapshot),
       ],
-      targets: { 'plain reads': 5, 'snapshot of 300 files': 12 },
+      targets: { 'plain reads': 2, 'snapshot of 300 files': 12 },
       rounds: 7,
     });
   }
@@ -157,24 +115,7 @@ function storeOfAge(base, age) {
   };
 }
 
-export default async function* ({ folder, kinds }) {
-  const peer = 'proper-lockfile + write-file-atomic';
-  for (const kind of kinds) {
-    const base = await folder(kind);
-    for (const count of [3, 100]) {
-      yield compare({
-        title: `durable transaction of ${count} files of 4 KB, ${kind}`,
-        contenders: [
-          writer(base, 'exactfs', ATOMIC, count, transact),
-          writer(base, peer, 'each file whole; torn by a kill; folder not synced', count, lockAndWrite),
-          writer(base, 'bare system calls', ATOMIC, count, floor),
-          writer(base, 'exactfs, sync', ATOMIC, count, transactSync),
-        ],
-        targets: kind === 'disk' ? { [peer]: count === 3 ? 1 : 0.8 } : {},
-        batch: count === 3 ? 30 : 2,
-      });
-    }
-  }
+export default async function* ({ folder }) {
   const base = await folder();
   yield* snapshots(base);
   yield compare({

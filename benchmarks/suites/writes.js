@@ -2,12 +2,12 @@
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
-import { dirname, join } from 'node:path';
-import { promisify } from 'node:util';
+import { join } from 'node:path';
 import * as atomically from 'atomically';
 import { writeFileAtomic, writeFileAtomicSync } from 'exactfs';
 import { Writer } from 'steno';
 import theirs from 'write-file-atomic';
+import { bareWrite, bareWriteSync } from '../bare.js';
 import { compare, figure } from '../compare.js';
 
 const SIZES = { '100 B': 100, '4 KB': 4096, '1 MB': 2 ** 20 };
@@ -15,35 +15,6 @@ const IN_PLACE = 'can be torn';
 const WHOLE = 'whole';
 const SYNCED = 'whole, file synced';
 const DURABLE = 'whole, file and folder synced';
-
-const [open, write, fsync, close, rename] = ['open', 'write', 'fsync', 'close', 'rename'].map((name) =>
-  promisify(fs[name]),
-);
-
-// The floors keep no mode or owner, follow no link and handle no failure.
-function floorSync(path, data, level) {
-  const fd = fs.openSync(`${path}.tmp`, 'wx');
-  fs.writeSync(fd, data);
-  if (level) fs.fsyncSync(fd);
-  fs.closeSync(fd);
-  fs.renameSync(`${path}.tmp`, path);
-  if (level !== true) return;
-  const folder = fs.openSync(dirname(path), 'r');
-  fs.fsyncSync(folder);
-  fs.closeSync(folder);
-}
-
-async function floor(path, data, level) {
-  const fd = await open(`${path}.tmp`, 'wx');
-  await write(fd, data);
-  if (level) await fsync(fd);
-  await close(fd);
-  await rename(`${path}.tmp`, path);
-  if (level !== true) return;
-  const folder = await open(dirname(path), 'r');
-  await fsync(folder);
-  await close(folder);
-}
 
 const stenos = new Map();
 function steno(path, data) {
@@ -54,12 +25,18 @@ function steno(path, data) {
 const forms = {
   sync: {
     ours: writeFileAtomicSync,
-    floor: floorSync,
+    floor: bareWriteSync,
     plain: fs.writeFileSync,
     theirs: theirs.sync,
     atomically: atomically.writeFileSync,
   },
-  async: { ours: writeFileAtomic, floor, plain: fs.promises.writeFile, theirs, atomically: atomically.writeFile },
+  async: {
+    ours: writeFileAtomic,
+    floor: bareWrite,
+    plain: fs.promises.writeFile,
+    theirs,
+    atomically: atomically.writeFile,
+  },
 };
 
 /** `[name, guarantee, write]` for each writer, at the nearest that it comes to our `fsync: level`. */
@@ -98,11 +75,11 @@ function contenders(root, size, entries, atOnce = 1) {
 }
 
 const CASES = [
-  { form: 'sync', level: false, targets: { atomically: 0.95 } },
-  { form: 'sync', level: true },
+  { form: 'sync', level: false, targets: { atomically: 0.9 } },
+  { form: 'sync', level: true, targets: { 'bare system calls': 1.1 } },
   { form: 'async', level: false },
   { form: 'async', level: 'file', targets: { 'write-file-atomic': 0.6 } },
-  { form: 'async', level: true, targets: { 'write-file-atomic': 1, atomically: 1 } },
+  { form: 'async', level: true, targets: { 'write-file-atomic': 1, atomically: 0.9 } },
 ];
 
 function peakWhileStreaming(path) {

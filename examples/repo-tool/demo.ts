@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { subscribe } from 'node:diagnostics_channel';
 import { join } from 'node:path';
-import { type CacheEvent, Vfs } from 'exactfs';
+import { AtomicTempFile, type CacheEvent, type Displaced, Vfs } from 'exactfs';
 import { withDir } from 'tmp-promise';
 import { LOG, Repo } from './repo.js';
 
@@ -33,22 +33,21 @@ async function tour(path: string): Promise<void> {
   await repo.setBookmark('main', node('2'));
   await say('2. Moved a bookmark and appended to the log, in one transaction.');
 
-  const rewrite = 'fs.writeFileSync(process.argv[1], process.argv[2])';
-  execFileSync(process.execPath, [
-    '-e',
-    rewrite,
-    join(repo.root, 'bookmarks'),
-    `${node('3')} main\n${node('1')} stable\n`,
-  ]);
-  await say('3. Another process rewrote the bookmarks in place, at the same size. The cache noticed.');
+  const file = await AtomicTempFile.open(join(repo.root, 'bookmarks'), { checkAmbig: true });
+  await file.write(`${node('3')} main\n${node('1')} stable\n`);
+  await file.commit();
+  await say('3. Replaced the bookmarks with an AtomicTempFile, at the same size. The cache noticed.');
 
-  const failure = await repo.store
-    .transaction(async () => {
+  const hook = 'fs.writeFileSync("bookmarks", "garbage"); fs.rmSync("hgrc"); process.exit(1)';
+  const saved = await repo.store
+    .transaction(async (tr) => {
       await repo.setBookmark('main', node('4'));
-      throw new Error('a hook said no');
+      await tr.external('.', () => execFileSync(process.execPath, ['-e', hook], { cwd: repo.root }));
     })
-    .catch((error: Error) => error.message);
-  await say(`4. A transaction moved it again and then failed ("${failure}"). Files and cache are as before.`);
+    .catch((error: Displaced) => error.saved);
+  await say(
+    `4. Moved it again, and ran a hook that wrecked two files and failed. All is undone (user "${repo.config.get('ui.username')}"), and ${saved?.length} file that it wrote is saved.`,
+  );
 
   await repo.setBookmark('main', node('5'));
   await say('5. Moved it once more.');

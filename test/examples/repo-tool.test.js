@@ -13,6 +13,7 @@ test('the tour moves the bookmark as it says', async () => {
   );
   expect([code, states]).toEqual([0, ['10', '21', '31', '31', '52', '31']]);
   expect(stdout).toContain('took 1 load');
+  expect(stdout).toContain('All is undone (user "demo"), and 1 file');
 });
 
 test('set, delete and rollback keep the file as hg writes it', async () => {

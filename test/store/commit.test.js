@@ -164,7 +164,8 @@ describe.each(modes)('$name', ({ sync, call }) => {
     await run(store, ...three('z'));
     // The three files, the journal twice, the state folder and the root.
     expect(calls.filter((name) => /^f(data)?sync$/.test(name))).toHaveLength(7);
-    expect(calls.length).toBeLessThanOrEqual(76);
+    // Four are for the copy of the new content, which a patch needs.
+    expect(calls.length).toBeLessThanOrEqual(76 + 4);
   });
 
   test('a state folder on another filesystem works through copies', async (context) => {

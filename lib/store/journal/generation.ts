@@ -4,10 +4,11 @@
 // hints are lost.
 import type { BigIntStats } from 'node:fs';
 import { NO_SPACE } from '../../io/abilities.js';
-import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
+import { ABSENT, call, plainCall, succeeds, tolerate } from '../../io/call.js';
 import { close, open, readFile, readFrom, withFile, writeAll } from '../../io/files.js';
+import { isBlockDevice } from '../../io/filesystems.js';
 import { randomId } from '../../io/hash.js';
-import { clock, flags } from '../../io/system.js';
+import { clock, flags, host } from '../../io/system.js';
 import { setMtime } from '../../stat/ambiguity.js';
 import { together } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
@@ -42,8 +43,11 @@ function* readStart(fd: number, length: number): Task<Buffer> {
   return bytes.subarray(0, yield* call('read', fd, bytes, 0));
 }
 
-/** Text that differs after every step, in any format. It is read, since a network filesystem caches stats. */
+/** Text that differs after every step, in any format. Only on a local disk will its stat do: a network caches those. */
 export function* readMark(path: string): Task<string> {
+  const stats = host.platform === 'linux' ? yield* tolerate(ABSENT, plainCall('lstat', path)) : undefined;
+  // One without blocks may have been blanked.
+  if (stats?.blocks && isBlockDevice(stats.dev)) return `${stats.ino} ${stats.size} ${stats.mtimeMs}`;
   const bytes = yield* readFrom(path, (fd) => readStart(fd, SHORTEST));
   return bytes && isZeros(bytes) ? randomId() : (bytes?.toString('latin1') ?? '');
 }

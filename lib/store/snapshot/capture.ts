@@ -5,7 +5,9 @@
 // takes the generation again. What the journal has not named since is from one committed state.
 import { asking, type EntryStats } from '../../draft/draft.js';
 import { hasCode } from '../../errors/errors.js';
+import { NO_DESCRIPTORS } from '../../io/abilities.js';
 import { ABSENT, call, naming, tolerate } from '../../io/call.js';
+import type { Directly } from '../../io/direct-calls.js';
 import { checkReadable, checkRegular, close, open, READ, readInto, readToEnd } from '../../io/files.js';
 import { notAFolder } from '../../paths/inside.js';
 import { nameIn } from '../../paths/names.js';
@@ -54,10 +56,12 @@ export function carriesOver({ tags, cover, moment: earlier }: Captured, moment: 
 
 export class Capturer {
   readonly #paths: StorePaths;
+  readonly #directly: Directly;
   #latest: Pick<Moment, 'mark' | 'state'> | undefined;
   #heldOpen = 0;
 
-  constructor(paths: StorePaths) {
+  constructor(paths: StorePaths, directly: Directly) {
+    this.#directly = directly;
     this.#paths = paths;
   }
 
@@ -89,6 +93,15 @@ export class Capturer {
     }
     if (!now.ok) throw now.error;
     return good;
+  }
+
+  /** `grab` for one name, without a trip to the thread pool for each call if the disk is local. */
+  *grabQuickly(name: Question, moment: Moment): Task<Map<Question, Captured>> {
+    const grabbed = yield* tolerate(NO_DESCRIPTORS, this.#directly(this.grab([name], moment)));
+    const content = grabbed?.get(name)?.content;
+    // Out of descriptors, only a call through the thread pool can wait for one.
+    const isStarved = content && !content.ok && hasCode(content.error, ...NO_DESCRIPTORS);
+    return grabbed && !isStarved ? grabbed : yield* this.grab([name], moment);
   }
 
   /** Reads the files that `grab` held open. A replaced file keeps its bytes, and so does the start of a log. */

@@ -80,13 +80,10 @@ export class CommittedTree {
     const location = this.#locator ? yield* this.#locator.locate(name) : { path: livePath };
     const row = this.#rowAt(location.path);
     const isKept = row !== undefined || location.path !== livePath || location.size !== undefined;
-    const found = {
-      name,
-      tag: tagOf(name),
-      cover: location.isMoving ? 'moving' : isKept ? 'kept' : undefined,
-    } as const;
-    if (row) return { ...found, node: row === 'absent' ? undefined : yield* this.#fromRow(name, row, location) };
-    const result = { ...found, ...(yield* this.#fromDisk(name, location)) };
+    const listed = row === undefined || row === 'absent' ? undefined : yield* this.#fromRow(name, row, location);
+    const onDisk = row ? undefined : yield* this.#fromDisk(name, location);
+    const cover = onDisk?.cover ?? (location.isMoving ? 'moving' : isKept ? 'kept' : undefined);
+    const result = { name, tag: tagOf(name), node: listed ?? onDisk?.node, cover };
     if (result.node?.kind === 'folder' && !result.cover) this.#folders.set(name, result);
     return result;
   }

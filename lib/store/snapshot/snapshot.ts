@@ -2,6 +2,7 @@
 import { checkFunction, ExactFsError, quote } from '../../errors/errors.js';
 import { checkReadOptions } from '../../errors/options.js';
 import { tolerate } from '../../io/call.js';
+import { directlyUnder } from '../../io/direct-calls.js';
 import { clock } from '../../io/system.js';
 import { HeldLock } from '../../lock/lock.js';
 import { throttled } from '../../tasks/concurrent.js';
@@ -62,7 +63,7 @@ class Captures {
     this.#wanted.add(question);
     const known = this.#captured.get(question);
     if (known && carriesOver(known, moment)) return known;
-    const grabbed = yield* this.#capturer.grab([question], moment);
+    const grabbed = yield* this.#capturer.grabQuickly(question, moment);
     yield* this.#keep(grabbed);
     return grabbed.get(question);
   }
@@ -143,7 +144,7 @@ export function* snapshot<T>(settings: StoreSettings, callback: Looking<T>, give
   };
   signal?.throwIfAborted();
   const paths = yield* findStore(settings);
-  const reader = new Captures(new Capturer(paths));
+  const reader = new Captures(new Capturer(paths, yield* directlyUnder(paths.root, paths.state.path)));
   function* run(): Task<{ value: T } | undefined> {
     const moment = yield* throttled(reader.catchUp());
     return moment && (yield* runOnce(reader, moment, callback));
