@@ -6,7 +6,17 @@ import { ListingCache } from 'exactfs/s3';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { start } from '../../support/processes.js';
 import { scratch } from '../../support/scratch.js';
-import { inMemory, onServer, outcome, Spy, serverEndpoint, servers, testOn, testOnServer } from '../support/buckets.js';
+import {
+  inMemory,
+  onServer,
+  outcome,
+  Spy,
+  serverEndpoint,
+  serverHas,
+  servers,
+  testOn,
+  testOnServer,
+} from '../support/buckets.js';
 import { s3Error } from '../support/memory-client.js';
 
 /** A host with its own client, cache and LeaseState. */
@@ -76,7 +86,7 @@ describe.each(servers)('on $name', ({ bucketOf }) => {
     await writer.state.withLease(() => writer.s3.rename('d/f', 'refs/heads/new'));
     expect(await reader.s3.readdir('d')).toEqual(['f']);
     expect(await reader.s3.revalidate(reader.state)).toBe(false);
-    expect(await outcome(reader.s3.readdir('d'))).toBe('ENOENT');
+    expect(await reader.s3.readdir('d').catch(({ code }) => code)).toEqual(serverHas('real folders') ? [] : 'ENOENT');
     expect(await reader.s3.readdir('refs/heads')).toEqual(['main', 'new']);
     expect(await reader.client.cost(() => reader.root.readdir('data2'))).toEqual({});
   });
