@@ -33,6 +33,11 @@ export interface Edits {
 const OWNER = 0o700;
 const OWNER_WRITES = 0o200;
 
+/** Where in `folder` an entry waits between two moves. */
+export function viaName(folder: string, id: string, count: number): string {
+  return nameIn(folder, `.exactfs-${id}-${count}.via`);
+}
+
 /** Whether the removed file that was at `entry` is replaced in one step, so that its name is never empty. */
 function isReplaced({ original, node, name }: DraftEntry): boolean {
   if (original?.kind !== 'file' || isInTree(original) || node?.kind !== 'file') return false;
@@ -83,7 +88,7 @@ class Differ {
       if (goes) {
         if (!isGone && !isReplaced(entry)) this.edits.push({ do: 'remove', path, type: 'removed', node, now: path });
       } else if (anchor !== undefined || entry.node) {
-        const via = nameIn(anchor ?? parentOf(path), `.exactfs-${this.#id}-${this.#waiting.size}.via`);
+        const via = viaName(anchor ?? parentOf(path), this.#id, this.#waiting.size);
         this.#waiting.set(node, via);
         this.edits.push({ do: 'move', path: via, from: path, node, now: path });
       }

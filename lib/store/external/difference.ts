@@ -1,6 +1,7 @@
 // From what two scans differ in, to deeds that would turn the first tree into the second if they were done one by one.
 //
 // The program has done other things, in another order. But these have the same result, so undoing them undoes that.
+import { viaName } from '../../draft/edits.js';
 import { folded, lastPartOf, nameIn, parentOf, withParents } from '../../paths/names.js';
 import type { Listing, Row, Updates } from '../content/listing.js';
 
@@ -14,7 +15,7 @@ export interface Taken {
 export type Deed = { readonly path: string } & (
   | { readonly do: 'add'; readonly now: Row }
   | { readonly do: 'write'; readonly origin: string; readonly old: Row; readonly now: Row }
-  | { readonly do: 'move'; readonly origin: string; readonly from: string; readonly now: Row }
+  | { readonly do: 'move'; readonly origin?: string; readonly from: string; readonly now: Row }
   | { readonly do: 'remove'; readonly taken: Taken }
   /** One that is not `isShown` only opens a folder for other deeds, or closes it again. */
   | { readonly do: 'chmod'; readonly old: number; readonly now: number; readonly isShown: boolean }
@@ -34,13 +35,15 @@ class Difference {
   readonly deeds: Deed[] = [];
   readonly #before: Listing;
   readonly #updates: Updates;
+  readonly #id: string;
   /** The entries that lose their name: by the name that each has at this point, its first one. And the other way. */
   readonly #originAt = new Map<string, string>();
   readonly #placeOf = new Map<string, string>();
   /** By its name at this point, a folder's mode meanwhile. Undoing needs to write in it, whatever its own mode is. */
   readonly #modes = new Map<string, number>();
 
-  constructor(before: Listing, updates: Updates) {
+  constructor(before: Listing, updates: Updates, id: string) {
+    this.#id = id;
     this.#before = before;
     this.#updates = updates;
   }
@@ -96,7 +99,10 @@ class Difference {
     if (from !== undefined) {
       origin = source as string;
       this.#openAround(from);
-      this.#push({ do: 'move', path, origin, from, now });
+      // Where case is folded, only a name in between tells whether a change of spelling has been undone.
+      const via = folded(from) === folded(path) ? viaName(parentOf(path), this.#id, this.deeds.length) : from;
+      if (via !== from) this.#push({ do: 'move', path: via, from, now });
+      this.#push({ do: 'move', path, origin, from: via, now });
       this.#carry(origin, from, path, carried);
     }
     if (origin === undefined) {
@@ -164,8 +170,9 @@ class Difference {
   }
 }
 
-export function deedsOf(before: Listing, updates: Updates): Deed[] {
-  const difference = new Difference(before, updates);
+/** `id` is the transaction's. */
+export function deedsOf(before: Listing, updates: Updates, id: string): Deed[] {
+  const difference = new Difference(before, updates, id);
   difference.run();
   return difference.deeds;
 }

@@ -24,7 +24,7 @@ export function* aftermathOf(paths: StorePaths, state: State, isLookOnly: boolea
   const before = state.listing === undefined ? undefined : yield* Listing.read(paths.state, state.listing);
   if (!before) return undefined;
   const updates = yield* scanScope(paths, before, unfinished.protection as Protection, { isAfter: true, isLookOnly });
-  const [deeds, first] = [deedsOf(before, updates), nextStepOf(unfinished)];
+  const [deeds, first] = [deedsOf(before, updates, unfinished.id), nextStepOf(unfinished)];
   const isLate = yield* changedSinceDeath(paths.state, unfinished.id);
   // Bringing back what is gone displaces nothing, and a folder's times move with any name in it.
   const late = deeds.filter(({ do: what, path }) => {

@@ -35,7 +35,14 @@ export function stepOf(deed: Deed, n: number): Step {
     return { do: 'chmod', ...base, type: deed.isShown ? 'modified' : undefined, old: deed.old, new: deed.now };
   const { kind, size, mode, content, ino } = deed.now;
   if (deed.do === 'move')
-    return { do: 'move', ...base, type: 'renamed', from: deed.from, origin: deed.origin, ino: `${BigInt(ino)}` };
+    return {
+      do: 'move',
+      ...base,
+      type: deed.origin === undefined ? undefined : 'renamed',
+      from: deed.from,
+      origin: deed.origin,
+      ino: `${BigInt(ino)}`,
+    };
   if (kind === 'folder') return { do: 'mkdir', ...base, type: 'added', mode: mode | 0o700 };
   if (kind === 'symlink') return { do: 'symlink', ...base, type: 'added', target: content };
   const old = deed.do === 'write' ? versionOfRow(deed.old) : undefined;
@@ -131,7 +138,11 @@ export function* recordChanges(
   const unfinished = space.journal.state.unfinished as Unfinished;
   const [recorder, first] = [new Recorder(space, unfinished.id, before), nextStepOf(unfinished)];
   const [steps] = yield* together(
-    mapTasks(deedsOf(before, updates), (deed, index) => naming(deed.path, recorder.stepFor(deed, first + index)), 8),
+    mapTasks(
+      deedsOf(before, updates, unfinished.id),
+      (deed, index) => naming(deed.path, recorder.stepFor(deed, first + index)),
+      8,
+    ),
     syncUpdated(space, updates),
   );
   return { steps, lost: recorder.lost };
