@@ -10,7 +10,12 @@ export const RELEASES = ['cdba04f', 'fbd928d'];
  * `[released line, today's line]`, without their indentation, for what a further line cannot widen: a union, or the
  * type of a property. A call gets an overload instead. List a pair only if no program can break by it.
  */
-const WIDENED = [];
+const WIDENED = [
+  [
+    'format?: ConfigFormat;',
+    "format?: 'json' | 'yaml' | 'toml' | 'ini' | 'hgrc' | 'gitconfig' | ConfigFormat | Pick<ConfigFormat, 'parse'>;",
+  ],
+];
 
 const project = fileURLToPath(new URL('..', import.meta.url));
 const git = (...args) => execFileSync('git', args, { cwd: project, encoding: 'utf8' });

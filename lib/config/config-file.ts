@@ -1,63 +1,144 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import { CachedValue } from '../cache/cached-value.js';
-import { checkSize } from '../cache/dependency.js';
-import { BEING_SAVED, emptinessOf } from '../cache/empty-files.js';
-import { watchValue } from '../cache/watch.js';
-import { checkFunction, ExactFsError, quote } from '../errors/errors.js';
-import { checkOptions } from '../errors/options.js';
-import { call } from '../io/call.js';
-import { absolute, type PathLike, toPath } from '../io/paths.js';
-import { clock } from '../io/system.js';
-import { UPDATE_OPTIONS, type UpdateOptions, updating } from '../lock/update/update-file.js';
-import { DEFAULT_TIMEOUT } from '../lock/wait/contender.js';
-import { sleep } from '../tasks/concurrent.js';
-import { attempt, inSyncTask, isThenable, runAsync, runSync, settle, type Task } from '../tasks/task.js';
-import { LARGEST_FILE, Settings } from './settings.js';
-import type { ConfigFile, ConfigOptions, ConfigUpdateOptions, Defaults, Editable, SchemaDraft } from './types.js';
-import { isSame, type Plain } from './values.js';
+import { type WatchOptions, watchValue } from '../cache/watch.js';
+import { checkFunction, invalidArgument, quote } from '../errors/errors.js';
+import { checkOptions, checkReadOptions } from '../errors/options.js';
+import { reporter } from '../errors/report.js';
+import { type PathLike, toPath } from '../io/paths.js';
+import { UPDATE_OPTIONS } from '../lock/update/update-file.js';
+import { isThenable, runAsync, runSync, settle, type Task } from '../tasks/task.js';
+import { toKeys } from './keys.js';
+import { isOutdated, Layer, prepareRetry, type Stack } from './layer.js';
+import type { Edit } from './settings.js';
+import type {
+  ConfigFile,
+  ConfigOptions,
+  ConfigTransaction,
+  ConfigUpdateOptions,
+  Defaults,
+  Editable,
+  InTransaction,
+  SchemaDraft,
+} from './types.js';
+import { copy, dropUndefined, isPlain, isSame, isSameKind, type Plain, valueAt } from './values.js';
 
 /** A loop of `await get()` must let timers and I/O run, so every so many calls go through the thread pool. */
 const MOST_QUICK_GETS = 256;
 
-/** Milliseconds between looks at a file that is being saved. */
-const SAVE_POLL = 20;
+const { encoding, flag, mkdir, skipUnchanged, ...FOR_UPDATES } = UPDATE_OPTIONS;
+const FOR_FILES = {
+  ...FOR_UPDATES,
+  defaults: true,
+  schema: true,
+  format: true,
+  encoding: true,
+  migrations: true,
+  versionKey: true,
+} as const;
+const FOR_CHANGES = { ...FOR_UPDATES, transaction: true } as const;
+
+/** Where a `ConfigFile` keeps its layer, for a file that has it as its defaults. */
+const LAYER = Symbol.for('exactfs.config-layer');
 
 /** Checks `given`, and gives those of them that are for `updateFile`. */
-function updateOptionsIn(caller: string, given: object | undefined, others: Record<string, true> = {}): UpdateOptions {
-  const { encoding, flag, mkdir, skipUnchanged, ...known } = UPDATE_OPTIONS;
-  const options = checkOptions(caller, given, { ...known, ...others });
-  return Object.fromEntries(Object.entries(options).filter(([name, value]) => name in known && value !== undefined));
-}
-
-/** Throws the error of a load, unless it only says to look again soon. */
-function pauseForSave(error: unknown): Task<void> {
-  if (error !== BEING_SAVED) throw error;
-  return sleep(SAVE_POLL);
-}
-
-/** Waits while an empty file may be another program's save. Gives whether it has stayed empty. */
-function* staysEmpty(path: string, { timeout = DEFAULT_TIMEOUT, signal }: UpdateOptions): Task<boolean> {
-  const deadline = clock.monotonic() + timeout;
-  for (;;) {
-    const emptiness = yield* emptinessOf(path, true);
-    if (emptiness !== 'saving') return emptiness === 'lasting';
-    signal?.throwIfAborted();
-    if (clock.monotonic() >= deadline) {
-      const message = `${quote(path)} is empty, and another program may still be saving it; nothing was written, so try again`;
-      throw new ExactFsError('EXACTFS_BUSY', message, { path });
-    }
-    yield* sleep(SAVE_POLL);
+function updateOptionsIn(caller: string, given: object | undefined, rules: typeof FOR_UPDATES): ConfigUpdateOptions {
+  // Left out of an update, it would be a change outside the transaction.
+  if (!('transaction' in rules) && (given as InTransaction | undefined)?.transaction) {
+    throw invalidArgument(
+      `the option 'transaction' of ${caller}`,
+      'given to get, update, set or unset instead',
+      (given as InTransaction).transaction,
+    );
   }
+  const options = Object.entries(checkOptions(caller, given, rules));
+  return Object.fromEntries(options.filter(([name, value]) => name in FOR_UPDATES && value !== undefined));
+}
+
+/** `names.map(settings.get)` passes other things than options. */
+function transactionIn(caller: string, given: unknown): ConfigTransaction | undefined {
+  checkNotTransaction(given);
+  return isPlain(given) ? checkReadOptions<InTransaction>(caller, given, { transaction: true }).transaction : undefined;
+}
+
+function checkNotTransaction(options: unknown): void {
+  if (typeof (options as Plain | undefined)?.afterCommit === 'function')
+    throw invalidArgument('options', '{ transaction: tr }', options);
+}
+
+/** A shell expands `~`, and a URL is no path. Either would become a folder of that name. */
+function checkPath(path: string): string {
+  if (/^~[\\/]/.test(path))
+    throw invalidArgument('path', "one without '~', which only a shell expands; start it with os.homedir()", path);
+  if (!/^[a-z][a-z\d+.-]+:\/\//i.test(path)) return path;
+  throw invalidArgument(
+    'path',
+    "a file's path, not a URL; for a file in an S3Store, give its name there and { transaction }",
+    path,
+  );
+}
+
+function layerOf(given: PathLike, options: ConfigOptions<unknown>): Layer {
+  const path = checkPath(toPath(given));
+  const usual = updateOptionsIn('configFile', options, FOR_FILES);
+  const below = (options.defaults as { [LAYER]?: Layer } | null | undefined)?.[LAYER];
+  if (below || options.defaults === undefined) return new Layer(path, options, usual, below, undefined);
+  if (!isSameKind(options.defaults, options.defaults)) {
+    throw invalidArgument('defaults', 'a plain object, an array or another configFile', options.defaults);
+  }
+  const defaults = copy(options.defaults, path);
+  dropUndefined(defaults);
+  return new Layer(path, options, usual, undefined, defaults);
+}
+
+function* origin(layer: Layer, key: unknown, options: unknown): Task<string | undefined> {
+  const keys = toKeys(key);
+  const top = yield* layer.read(transactionIn('origin', options));
+  // A value that takes the place of an object, or of an array, hides what the files below have in it.
+  if (valueAt(top.input, top.spell?.(keys) ?? keys) === undefined) return undefined;
+  let stack: Stack | undefined = top;
+  while (stack && valueAt(stack.stored, stack.spell?.(keys) ?? keys) === undefined) stack = stack.below;
+  return stack?.path;
+}
+
+function* change(layer: Layer, caller: string, edit: () => Edit, options: InTransaction | undefined): Task<unknown> {
+  checkNotTransaction(options);
+  return yield* layer.change(edit(), updateOptionsIn(caller, options, FOR_CHANGES), options?.transaction);
+}
+
+function* reset(layer: Layer, options: object | undefined): Task<string | undefined> {
+  return yield* layer.reset(updateOptionsIn('reset', options, FOR_UPDATES));
+}
+
+function watch(layer: Layer, listener: (value: unknown) => unknown, options: WatchOptions | undefined): () => void {
+  checkFunction('the listener', listener);
+  if (options?.onError) checkFunction('onError', options.onError);
+  const complain = reporter(`while watching ${quote(layer.path)}`, options?.onError);
+  const onError = (thrown: unknown): unknown =>
+    isOutdated(thrown) ? runAsync(thrown.migrate()).catch(complain) : complain(thrown);
+  const isSameValue = (a: Stack, b: Stack): boolean => isSame(a.value, b.value);
+  return watchValue(layer.cache, (stack) => listener(stack.value), { ...options, onError }, isSameValue);
 }
 
 /**
  * Opens a settings file, which need not exist. Reads are never stale, no process's update is lost, and an update changes
- * only what it must of the file's text. The value's type follows from `defaults`, and nothing checks that the file agrees.
+ * only what it must of the file's text. Here its `defaults` are another settings file, whose types it has.
  */
+export function configFile<Value, Draft>(
+  path: PathLike,
+  options: ConfigOptions<ConfigFile<Value, Draft>> & { defaults: ConfigFile<Value, Draft>; schema?: undefined },
+): ConfigFile<Value, Editable<Value>>;
+/** The value's type follows from `defaults`, and nothing checks that the file agrees. */
 export function configFile<Value extends object = Record<string, unknown>>(
   path: PathLike,
   options?: ConfigOptions<Value> & { schema?: undefined },
 ): ConfigFile<Editable<Value>, Editable<Value>>;
+/** With a `schema` and another file for `defaults`, the schema checks what the files give together. */
+export function configFile<Schema extends StandardSchemaV1>(
+  path: PathLike,
+  options: ConfigOptions<Pick<ConfigFile<unknown>, 'path' | 'origin'>> & { schema: Schema },
+): ConfigFile<
+  StandardSchemaV1.InferOutput<Schema>,
+  SchemaDraft<StandardSchemaV1.InferInput<Schema>, StandardSchemaV1.InferOutput<Schema>>
+>;
 /** With a `schema`, every value is checked, and its type follows from the schema. */
 export function configFile<Schema extends StandardSchemaV1>(
   path: PathLike,
@@ -67,63 +148,66 @@ export function configFile<Schema extends StandardSchemaV1>(
   SchemaDraft<StandardSchemaV1.InferInput<Schema>, StandardSchemaV1.InferOutput<Schema>>
 >;
 export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}): ConfigFile<unknown, Plain> {
-  const path = absolute(toPath(given));
-  const usual = updateOptionsIn('configFile', options, { defaults: true, schema: true, format: true, encoding: true });
-  const settings = new Settings(path, options);
-  const cache = new CachedValue(
-    [path],
-    (load) => {
-      const file = load.file(path);
-      const bytes = file.exists ? file.bytes() : undefined;
-      if (bytes?.length === 0 && runSync(emptinessOf(path, false)) !== 'lasting') throw BEING_SAVED;
-      return settings.read(bytes);
-    },
-    { sizeLimit: LARGEST_FILE },
-  );
+  const layer = layerOf(given, options);
+  const { cache, path } = layer;
   let gets = 0;
 
-  function* update(edit: (draft: Plain) => unknown, own: ConfigUpdateOptions = {}): Task<unknown> {
-    checkFunction('change', edit);
-    const chosen = { ...usual, ...updateOptionsIn('update', own), mkdir: true };
-    // Not awaited, so that updates keep the order of their calls. Any error is met again below.
-    const stat = runSync(attempt(call('stat', path)));
-    checkSize(path, (stat.ok && stat.value?.size) || 0, LARGEST_FILE);
-    let changed: { value: unknown; bytes?: Buffer } | undefined;
-    function* change(old: Buffer | undefined): Task<Buffer | undefined> {
-      // Under the lock, so that the updates behind this one keep their order.
-      if (old?.length === 0 && !(yield* staysEmpty(path, chosen))) return undefined;
-      changed = yield* settings.change(old, edit);
-      return changed.bytes;
-    }
-    const run = inSyncTask() ? runSync : runAsync;
-    while (!changed) yield* updating(path, (old) => run(change(old)), chosen);
-    return changed.value;
+  function update(edit: (draft: Plain) => unknown, own?: InTransaction): Task<unknown> {
+    const checked = (): Edit => {
+      checkFunction('change', edit);
+      return edit;
+    };
+    return change(layer, 'update', checked, own);
+  }
+  function set(key: unknown, value: unknown, own?: InTransaction): Task<unknown> {
+    const edit = (): Edit => {
+      if (value === undefined) throw invalidArgument('the value', 'defined; to remove a key, use unset', value);
+      return { keys: toKeys(key), value };
+    };
+    return change(layer, 'set', edit, own);
+  }
+  function unset(key: unknown, own?: InTransaction): Task<unknown> {
+    return change(layer, 'unset', () => ({ keys: toKeys(key), value: undefined }), own);
   }
 
-  return {
+  const file: ConfigFile<unknown, Plain> = {
     path,
-    async get() {
+    async get(own?: unknown) {
+      const tr = own === undefined ? undefined : transactionIn('get', own);
+      if (tr !== undefined) return (await runAsync(layer.read(tr))).value;
       for (;;) {
         try {
           // On a local disk, a stat takes less time than handing it to the thread pool does.
-          return ++gets % MOST_QUICK_GETS !== 0 && cache.isQuickToCheck ? cache.getSync() : await cache.get();
-        } catch (error) {
-          await runAsync(pauseForSave(error));
+          const stack = ++gets % MOST_QUICK_GETS !== 0 && cache.isQuickToCheck ? cache.getSync() : cache.get();
+          return (isThenable(stack) ? await stack : stack).value;
+        } catch (thrown) {
+          await runAsync(prepareRetry(thrown));
         }
       }
     },
-    getSync() {
+    getSync(own?: unknown) {
+      const tr = own === undefined ? undefined : transactionIn('get', own);
+      if (tr !== undefined) return runSync(layer.read(tr)).value;
       for (;;) {
         try {
-          const value = cache.getSync();
-          return isThenable(value) ? runSync(settle(value, 'the schema')) : value;
-        } catch (error) {
-          runSync(pauseForSave(error));
+          const stack = cache.getSync();
+          return (isThenable(stack) ? runSync(settle<Stack>(stack, 'the schema')) : stack).value;
+        } catch (thrown) {
+          runSync(prepareRetry(thrown));
         }
       }
     },
-    update: (edit, own) => runAsync(update(edit, own)),
-    updateSync: (edit, own) => runSync(update(edit, own)),
-    watch: (listener, watchOptions) => watchValue(cache, listener, watchOptions, isSame),
+    update: (edit, own) => runAsync(update(edit, own as InTransaction)),
+    updateSync: (edit: (draft: Plain) => unknown, own?: object) => runSync(update(edit, own)),
+    set: (key, value, own) => runAsync(set(key, value, own)),
+    setSync: (key, value, own) => runSync(set(key, value, own)),
+    unset: (key, own) => runAsync(unset(key, own)),
+    unsetSync: (key, own) => runSync(unset(key, own)),
+    origin: (key, own) => runAsync(origin(layer, key, own)),
+    originSync: (key, own) => runSync(origin(layer, key, own)),
+    reset: (own) => runAsync(reset(layer, own)),
+    resetSync: (own) => runSync(reset(layer, own)),
+    watch: (listener, own) => watch(layer, listener, own),
   };
+  return Object.assign(file, { [LAYER]: layer });
 }

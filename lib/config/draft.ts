@@ -1,15 +1,20 @@
 // The object that an update changes, and the way back from it to what the file should hold.
 //
-// A value has three layers. `stored` is what the file holds. `input` is that with the defaults merged in, which the
+// A value has three forms. `stored` is what the file holds. `input` is that with the defaults merged in, which the
 // schema gets. `shown` is that with the keys that the schema fills in, which the draft starts as. Only what differs
 // from `shown` is carried over to `stored`. So defaults stay out of the file, keys that the schema drops stay in it,
 // and a value that the schema transforms is never written in its transformed form.
+import type { Origins } from './edit/match-members.js';
+import type { Format } from './formats/format.js';
 import {
   copy,
   DEEPEST,
+  exactInteger,
   invalidValue,
+  isIdentical,
   isPlain,
   isSame,
+  type KeyPath,
   keyName,
   kindOf,
   own,
@@ -18,7 +23,7 @@ import {
   tooDeep,
 } from './values.js';
 
-interface Layers {
+interface Forms {
   readonly stored?: unknown;
   readonly input?: unknown;
   readonly shown?: unknown;
@@ -26,12 +31,13 @@ interface Layers {
 
 /** What a file should hold. */
 export interface Stored {
-  readonly value: Plain;
-  /** For each object or array in it that was changed, the one in the old value that it was made from. */
-  readonly origins: ReadonlyMap<unknown, unknown>;
+  readonly value: unknown;
+  readonly origins: Origins;
 }
 
-function fill(input: unknown, output: unknown): unknown {
+/** `input`, with what the schema has filled in to make `output`. */
+export function fill(input: unknown, output: unknown): unknown {
+  if (input === output || output === undefined) return input;
   if (Array.isArray(input) && Array.isArray(output) && input.length === output.length) {
     return input.map((item, index) => fill(item, output[index]));
   }
@@ -45,94 +51,140 @@ function fill(input: unknown, output: unknown): unknown {
   return shown;
 }
 
-export class SettingsDraft {
-  /** Its objects have no prototype, so that `__proto__` and `constructor` are keys like any other. */
-  readonly value: Plain;
+function contains(value: unknown, part: object): boolean {
+  return (
+    value === part || (typeof value === 'object' && Object.values(value ?? {}).some((member) => contains(member, part)))
+  );
+}
+
+/** Makes values fit to be stored: checks them, and copies those that are new. */
+export class Storing {
+  readonly origins = new Map<unknown, unknown>();
   readonly #path: string;
-  readonly #isJson: boolean;
-  readonly #layers: Layers;
-  /** For each object and array of the draft, the one in `shown` that it is a copy of. */
-  readonly #originals = new Map<unknown, unknown>();
-  #origins = new Map<unknown, unknown>();
-  #spellsOut = false;
+  readonly #format: Pick<Format, 'name' | 'holds'>;
+  readonly #items: ReadonlyMap<unknown, readonly unknown[]> | undefined;
+  readonly #spellsOut: boolean;
   /** The way from the top to the value in hand. */
   readonly #keys: (string | number)[] = [];
   readonly #ancestors = new Set<unknown>();
 
-  /** `output` is what the schema made of `input`, if it accepted it. */
-  constructor(path: string, isJson: boolean, stored: Plain, input: unknown, output: unknown) {
+  /** With `spellsOut`, an object that came from the schema alone is stored whole if any of it has changed. */
+  constructor(
+    path: string,
+    format: Pick<Format, 'name' | 'holds'>,
+    items?: ReadonlyMap<unknown, readonly unknown[]>,
+    spellsOut = false,
+  ) {
     this.#path = path;
-    this.#isJson = isJson;
-    this.#layers = { stored, input, shown: fill(input, output) };
-    this.value = copy(this.#layers.shown as Plain, path, (made, from) => {
-      this.#originals.set(Array.isArray(made) ? made : Object.setPrototypeOf(made, null), from);
+    this.#format = format;
+    this.#items = items;
+    this.#spellsOut = spellsOut;
+  }
+
+  /** Gives `undefined` if the file need not hold anything for this value, which is at `keys` below the one in hand. */
+  store(keys: KeyPath, value: unknown, forms: Forms): unknown {
+    this.#keys.push(...keys);
+    const made = Array.isArray(value) || isPlain(value) ? this.#storeMembers(value, forms) : this.#checkLeaf(value);
+    this.#keys.length -= keys.length;
+    return made;
+  }
+
+  #storeMembers(value: unknown[] | Plain, forms: Forms): unknown {
+    if (this.#ancestors.has(value)) throw invalidValue(this.#path, `${keyName(this.#keys)} contains itself`);
+    if (this.#keys.length >= DEEPEST) throw tooDeep(this.#path);
+    this.#ancestors.add(value);
+    const made = Array.isArray(value) ? this.#storeArray(value, forms) : this.#storeObject(value, forms);
+    this.#ancestors.delete(value);
+    this.origins.set(made, forms.stored);
+    return made;
+  }
+
+  #storeObject(value: Plain, forms: Forms): Plain | undefined {
+    const isNew = !isPlain(forms.shown) || (this.#spellsOut && forms.input === undefined);
+    const { stored, input, shown }: Forms = isNew ? {} : forms;
+    const made: Plain = {};
+    let isEmpty = true;
+    for (const key of Object.keys(value)) {
+      const [member, before] = [value[key], own(shown, key)];
+      const old = stored === shown ? before : own(stored, key);
+      const isUnchanged = before !== undefined && isIdentical(before, member);
+      const next = isUnchanged
+        ? old
+        : this.store([key], member, { stored: old, input: own(input, key), shown: before });
+      if (next === undefined) continue;
+      put(made, key, next);
+      isEmpty = false;
+    }
+    return isNew || stored !== undefined || !isEmpty ? made : undefined;
+  }
+
+  /** An array is stored whole, but an item that was there before is stored as it was, wherever it has moved. */
+  #storeArray(value: unknown[], forms: Forms): unknown[] {
+    const shown = Array.isArray(forms.shown) && Array.isArray(forms.input) ? forms.shown : [];
+    const copies = this.#items?.get(shown) ?? shown;
+    let indexes: Map<unknown, number> | undefined;
+    const indexOf = (item: unknown): number | undefined => {
+      indexes ??= new Map(copies.map((each, index) => [each, index]));
+      return indexes.get(item);
+    };
+    return Array.from(value, (item, index) => {
+      let was = index < copies.length && copies[index] === item ? index : indexOf(item);
+      if (was === undefined && index < shown.length && isSame(shown[index], item)) was = index;
+      if (was === undefined) return this.store([index], item, {});
+      const old = (forms.input as unknown[])[was];
+      return isIdentical(shown[was], item)
+        ? old
+        : this.store([index], item, { stored: old, input: old, shown: shown[was] });
+    });
+  }
+
+  #checkLeaf(value: unknown): unknown {
+    if (typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value)) return value;
+    if (this.#format.holds(value)) return copy(value, this.#path);
+    const isBigint = typeof value === 'bigint';
+    if (isBigint && !Number.isSafeInteger(Number(value))) return exactInteger(value);
+    let problem = `is ${kindOf(value)}, which ${this.#format.name} cannot hold`;
+    if (value === undefined) problem += '; to remove a key, use `delete`';
+    if (isBigint) problem = 'is a bigint so small that it would be read back as a number; give a number';
+    throw invalidValue(this.#path, `${keyName(this.#keys)} ${problem}`);
+  }
+}
+
+export class SettingsDraft {
+  /** Its objects have no prototype, so that `__proto__` and `constructor` are keys like any other. */
+  readonly value: unknown;
+  readonly #path: string;
+  readonly #format: Pick<Format, 'name' | 'holds'>;
+  readonly #forms: Forms;
+  /** For each array of objects in `shown`, the copies that the draft began with, by which they are known once moved. */
+  readonly #items = new Map<unknown, unknown[]>();
+
+  /** `output` is what the schema made of `input`, if it accepted it. */
+  constructor(path: string, format: Pick<Format, 'name' | 'holds'>, stored: unknown, input: unknown, output?: unknown) {
+    this.#path = path;
+    this.#format = format;
+    this.#forms = { stored, input, shown: fill(input, output) };
+    this.value = copy(this.#forms.shown, path, (made, from) => {
+      if (!Array.isArray(made)) Object.setPrototypeOf(made, null);
+      else if (made.some((item) => typeof item === 'object')) this.#items.set(from, made.slice());
     });
   }
 
   /** Whether the callback's `result` looks like `{ ...draft, port }`, a change that would otherwise be lost. */
   isReplacedBy(result: unknown): boolean {
-    if (!isPlain(result) || this.#originals.has(result) || !isSame(this.value, this.#layers.shown)) return false;
-    return Object.keys(this.value).every((key) => Object.hasOwn(result, key)) && !isSame(result, this.value);
+    const { value } = this;
+    if (!isPlain(result) || !isPlain(value) || result === value) return false;
+    if (!Object.keys(value).every((key) => Object.hasOwn(result, key)) || !isSame(value, this.#forms.shown))
+      return false;
+    return !isSame(result, value) && !contains(value, result);
   }
 
-  /** With `spellsOut`, an object that came from the schema alone is stored whole if any of it has changed. */
   toStored(spellsOut: boolean): Stored {
-    this.#spellsOut = spellsOut;
-    this.#origins = new Map();
-    return { value: this.#store(this.value, this.#layers) as Plain, origins: this.#origins };
-  }
-
-  /** Gives `undefined` if the file need not hold anything for this value. */
-  #store(value: unknown, layers: Layers): unknown {
-    if (layers.shown !== undefined && isSame(layers.shown, value)) return layers.stored;
-    if (!Array.isArray(value) && !isPlain(value)) return this.#checkLeaf(value);
-    if (this.#ancestors.has(value)) throw invalidValue(this.#path, `${keyName(this.#keys)} contains itself`);
-    if (this.#ancestors.size >= DEEPEST) throw tooDeep(this.#path);
-    this.#ancestors.add(value);
-    const made = Array.isArray(value) ? this.#storeArray(value, layers) : this.#storeObject(value, layers);
-    this.#ancestors.delete(value);
-    this.#origins.set(made, layers.stored);
-    return made;
-  }
-
-  #storeMember(key: string | number, value: unknown, layers: Layers): unknown {
-    this.#keys.push(key);
-    const stored = this.#store(value, layers);
-    this.#keys.pop();
-    return stored;
-  }
-
-  #storeObject(value: Plain, layers: Layers): Plain | undefined {
-    const isNew = !isPlain(layers.shown) || (this.#spellsOut && layers.input === undefined);
-    const { stored, input, shown }: Layers = isNew ? {} : layers;
-    const made: Plain = {};
-    // In the file's order, for a format that prints the whole value.
-    for (const key of new Set([...Object.keys(isPlain(stored) ? stored : {}), ...Object.keys(value)])) {
-      if (!Object.hasOwn(value, key)) continue;
-      const below = { stored: own(stored, key), input: own(input, key), shown: own(shown, key) };
-      const member = this.#storeMember(key, value[key], below);
-      if (member !== undefined) put(made, key, member);
-    }
-    return isNew || stored !== undefined || Object.keys(made).length > 0 ? made : undefined;
-  }
-
-  /** An array is stored whole, but an item that was there before is stored as it was, wherever it has moved. */
-  #storeArray(value: unknown[], layers: Layers): unknown[] {
-    const shown = Array.isArray(layers.shown) && Array.isArray(layers.input) ? layers.shown : [];
-    const indexes = new Map(shown.map((item, index) => [item, index]));
-    return Array.from(value, (item, index) => {
-      const isInPlace = index < shown.length && isSame(shown[index], item);
-      const was = isInPlace && !this.#originals.has(item) ? index : indexes.get(this.#originals.get(item) ?? item);
-      const old = was === undefined ? undefined : (layers.input as unknown[])[was];
-      return this.#storeMember(index, item, was === undefined ? {} : { stored: old, input: old, shown: shown[was] });
-    });
-  }
-
-  #checkLeaf(value: unknown): unknown {
-    const fitsJson = value === null || ['string', 'boolean'].includes(typeof value) || Number.isFinite(value);
-    if (fitsJson || (!this.#isJson && ['number', 'bigint', 'object'].includes(typeof value))) return value;
-    const hint = value === undefined ? '; to remove a key, use `delete`' : '';
-    const problem = `is ${kindOf(value)}, which ${this.#isJson ? 'JSON' : 'a file'} cannot hold${hint}`;
-    throw invalidValue(this.#path, `${keyName(this.#keys)} ${problem}`);
+    const storing = new Storing(this.#path, this.#format, this.#items, spellsOut);
+    const isUntouched = Array.isArray(this.value) && isIdentical(this.value, this.#forms.shown);
+    return {
+      value: isUntouched ? this.#forms.stored : storing.store([], this.value, this.#forms),
+      origins: storing.origins,
+    };
   }
 }

@@ -1,5 +1,6 @@
 export type { WatchOptions } from '../cache/watch.js';
 export { configFile } from './config-file.js';
+export type { ConfigKey } from './keys.js';
 export type { ConfigFormat } from './syntax.js';
 export type {
   ConfigFile,

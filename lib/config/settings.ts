@@ -1,122 +1,233 @@
 // From a settings file's bytes to its value, and from a change to its new bytes.
-import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { checkSize } from '../cache/dependency.js';
 import { checkEncoding, type Decoded, decode } from '../cache/text.js';
-import { ExactFsError, invalidArgument, printable } from '../errors/errors.js';
-import { isThenable, settle, type Task } from '../tasks/task.js';
-import { SettingsDraft, type Stored } from './draft.js';
+import { ExactFsError, printable } from '../errors/errors.js';
+import { settle, type Task } from '../tasks/task.js';
+import { fill, SettingsDraft, type Stored, Storing } from './draft.js';
 import { encode } from './encode.js';
-import { customSyntax, jsonSyntax, type Syntax } from './syntax.js';
+import { syntaxError } from './formats/format.js';
+import { withKey } from './keys.js';
+import { Migrations } from './migrations.js';
+import { andThen, Schema, type Validation } from './schema.js';
+import { type Content, type Syntax, syntaxOf } from './syntax.js';
 import type { ConfigOptions } from './types.js';
-import { changesBetween, copy, invalidValue, isPlain, isSame, keyName, type Plain, withDefaults } from './values.js';
+import {
+  changesBetween,
+  dropUndefined,
+  invalidValue,
+  isIdentical,
+  isPlain,
+  isSame,
+  isSameKind,
+  type KeyPath,
+  keyName,
+  kindOf,
+  valueAt,
+  withDefaults,
+} from './values.js';
 
 export const LARGEST_FILE = 16 * 2 ** 20;
-const MOST_ISSUES_SHOWN = 5;
+/** The last text of a file up to this size is kept, since the next call mostly finds the same bytes. */
+const LARGEST_REMEMBERED = 2 ** 20;
 
-type Validation = StandardSchemaV1.Result<unknown>;
-
-function describe({ path = [], message }: StandardSchemaV1.Issue): string {
-  const keys = path.map((step) => (typeof step === 'object' ? step.key : step));
-  return `${keyName(keys.map((key) => (typeof key === 'number' ? key : String(key))))}: ${printable(message.slice(0, 300))}`;
+/** One state of a file. */
+export interface Version {
+  readonly bytes: Buffer;
+  readonly decoded: Decoded;
+  readonly content: Content;
 }
 
-function withoutUndefined(made: object): void {
-  if (isPlain(made)) for (const key of Object.keys(made)) if (made[key] === undefined) delete made[key];
+/** What a file gives. */
+export interface Reading {
+  /** Frozen. */
+  readonly value: unknown;
+  /** The file alone, and with its defaults. */
+  readonly stored: unknown;
+  readonly input: unknown;
+  readonly spell: Content['spell'];
 }
+
+/** What an update does: change a draft, or store one value (`undefined` removes its key). */
+export type Edit = ((draft: never) => unknown) | { readonly keys: KeyPath; readonly value: unknown };
 
 export class Settings {
   readonly #path: string;
-  readonly #defaults: Plain;
-  readonly #schema: StandardSchemaV1 | undefined;
+  readonly #schema: Schema;
   readonly #syntax: Syntax;
-  readonly #isJson: boolean;
+  readonly #migrations: Migrations | undefined;
   readonly #encoding: string;
+  #last: Version | undefined;
 
-  constructor(path: string, { defaults = {}, schema, format, encoding }: ConfigOptions<unknown>) {
-    if (!isPlain(defaults)) throw invalidArgument('defaults', 'a plain object', defaults);
-    if (schema !== undefined && typeof schema?.['~standard']?.validate !== 'function') {
-      throw invalidArgument('schema', 'a Standard Schema, such as one of zod or valibot', schema);
-    }
-    if (format !== undefined && (typeof format?.parse !== 'function' || typeof format.stringify !== 'function')) {
-      throw invalidArgument('format', 'an object with the functions parse and stringify', format);
-    }
+  constructor(path: string, options: ConfigOptions<unknown>) {
     this.#path = path;
-    this.#defaults = copy(defaults, path, withoutUndefined);
-    this.#schema = schema;
-    this.#syntax = format ? customSyntax(path, format) : jsonSyntax(path);
-    this.#isJson = !format;
-    this.#encoding = checkEncoding(encoding);
+    this.#schema = new Schema(path, options.schema);
+    this.#syntax = syntaxOf(path, options.format);
+    this.#encoding = checkEncoding(options.encoding);
+    this.#migrations = options.migrations === undefined ? undefined : new Migrations(path, options);
+    if (this.#migrations) this.checkWritable();
   }
 
-  /** The frozen value. It is a promise if the schema is async. */
-  read(bytes: Buffer = Buffer.alloc(0)): unknown {
-    const validation = this.#validate(this.#syntax.read(this.#decode(bytes).text));
-    return isThenable(validation) ? validation.then((later) => this.#accept(later)) : this.#accept(validation);
+  checkWritable(): void {
+    if (!this.#syntax.isReadOnly) return;
+    const message = `${printable(this.#path)} can only be read, since its format has no stringify`;
+    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
   }
 
-  /** Gives the new value, and the new bytes if there is anything to write. */
-  *change(old: Buffer | undefined, edit: (draft: Plain) => unknown): Task<{ value: unknown; bytes?: Buffer }> {
-    const oldBytes = old ?? Buffer.alloc(0);
-    const decoded = this.#decode(oldBytes);
-    const { value: stored, rewrite } = this.#syntax.open(decoded.text);
-    // A value that fails the schema can still be changed, so that the program can repair it.
-    const before = yield* this.#judge(stored);
-    const input = withDefaults(this.#defaults, stored);
-    const draft = new SettingsDraft(this.#path, this.#isJson, stored, input, before.issues ? undefined : before.value);
-    if (draft.isReplacedBy(yield* settle(edit(draft.value)))) {
-      const message = 'the callback of update returned a new object, which would be ignored; change the draft itself';
-      throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
+  open(bytes: Buffer = Buffer.alloc(0)): Version {
+    if (this.#last?.bytes.equals(bytes)) return this.#last;
+    const decoded = this.#decode(bytes);
+    const zeros = decoded.text.search(/\0(\0|$)/);
+    if (zeros >= 0 && this.#syntax.name !== 'a file') {
+      const problem =
+        'NUL bytes stand in place of the text, as when the power fails during a save; restore the file, or start again with reset()';
+      throw syntaxError(this.#path, decoded.text, zeros, problem);
     }
-    const [next, validation] = yield* this.#leastToStore(draft);
-    const value = this.#accept(validation);
-    if (isSame(stored, next.value)) return { value };
-
-    const bytes = encode(rewrite(next), decoded, oldBytes, this.#path, this.#isJson);
-    // Nothing is written that would not be read as it was meant, whatever the format does.
-    const [lost] = changesBetween(next.value, this.#syntax.read(this.#decode(bytes).text));
-    if (lost)
-      throw invalidValue(
-        this.#path,
-        `${keyName(lost.path)} would be read back as another value, so nothing was written`,
-      );
-    return { value, bytes };
+    return this.#remember({ bytes, decoded, content: this.#syntax.open(decoded.text) });
   }
 
-  /** A schema's default for a whole object no longer applies once the file has a part of it. Then all of it is stored. */
-  *#leastToStore(draft: SettingsDraft): Task<[Stored, Validation]> {
+  isOutdated({ content }: Version): boolean {
+    return (this.#migrations?.pendingFor(content.value).length ?? 0) > 0;
+  }
+
+  /** What a file that this one is the defaults of gets. A schema must not be given what another has transformed. */
+  defaultsFrom(below: Reading): unknown {
+    return this.#schema.isGiven ? fill(below.input, below.value) : below.value;
+  }
+
+  /** It is a promise if the schema is async. */
+  read({ value: stored, spell }: Pick<Content, 'value' | 'spell'>, defaults: unknown): Reading | PromiseLike<Reading> {
+    const input = this.#inputOf(stored, defaults);
+    return andThen(this.#schema.validate(input), (result) => ({
+      value: this.#schema.accept(result),
+      stored,
+      input,
+      spell,
+    }));
+  }
+
+  /** Runs any migrations and then `edit`, if there is one. Gives the new value, and the new bytes if there are any. */
+  *change(old: Version, defaults: unknown, edit: Edit | undefined): Task<{ value: unknown; bytes?: Buffer }> {
+    if (edit) this.#migrations?.checkNotLater(old.content.value);
+    let { content } = old;
+    // A value that fails the schema can still be changed, so that the program can repair it. A plain value cannot.
+    this.#inputOf(content.value, defaults);
+    for (const [version, migrate] of this.#migrations?.pendingFor(content.value) ?? []) {
+      const draft = new SettingsDraft(this.#path, this.#syntax, content.value, content.value);
+      yield* this.#apply(migrate, draft);
+      dropUndefined(draft.value);
+      const { value, origins } = draft.toStored(false);
+      content = this.#rewrite(content, { value: this.#migrations?.stamp(value, version), origins }, true);
+    }
+    let next: Stored = { value: content.value, origins: new Map() };
+    if (typeof edit === 'function') next = yield* this.#editDraft(content, defaults, edit);
+    else if (edit) next = this.#editKey(content, defaults, edit.keys, edit.value);
+    const isChanged = !isIdentical(content.value ?? (isPlain(next.value) ? {} : undefined), next.value);
+    if (isChanged) next = { ...next, value: this.#migrations?.stamp(next.value) ?? next.value };
+    const stored = isChanged && content.toText ? content.toText(next.value) : next.value;
+    const value = this.#schema.accept(yield* this.#judge(stored, defaults));
+    if (isChanged) content = this.#rewrite(content, next, false);
+    return { value, bytes: content.text === old.content.text ? undefined : this.#encode(content, old) };
+  }
+
+  /** The bytes of a file with no settings, to take the place of `old`, which may be broken. */
+  blank(old: Buffer, defaults: unknown): Buffer {
+    try {
+      this.#migrations?.checkNotLater(this.open(old).content.value);
+    } catch (error) {
+      if ((error as ExactFsError).code === 'EXACTFS_UNKNOWN_VERSION') throw error;
+    }
+    // Not empty, since that is how a file looks in the middle of a save. It holds nothing, so it needs no migration.
+    const empty = this.#syntax.open('');
+    if (empty.text === '') return Buffer.from('\n');
+    const value = Array.isArray(defaults) ? defaults : (this.#migrations?.stamp({}) ?? {});
+    return Buffer.from(empty.rewrite({ value, origins: new Map() }, false).text);
+  }
+
+  *#apply(change: (draft: never) => unknown, draft: SettingsDraft): Task<void> {
+    if (!draft.isReplacedBy(yield* settle(change(draft.value as never)))) return;
+    const message = 'the callback of update returned a new object, which would be ignored; change the draft itself';
+    throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
+  }
+
+  *#editDraft({ value: stored }: Content, defaults: unknown, change: (draft: never) => unknown): Task<Stored> {
+    const before = this.#schema.isGiven ? yield* this.#judge(stored, defaults) : undefined;
+    const input = this.#inputOf(stored, defaults, true);
+    const draft = new SettingsDraft(
+      this.#path,
+      this.#syntax,
+      stored,
+      input,
+      before?.issues ? undefined : before?.value,
+    );
+    yield* this.#apply(change, draft);
     const whole = draft.toStored(true);
-    const validation = yield* this.#judge(whole.value);
-    const least = this.#schema ? draft.toStored(false) : whole;
-    if (validation.issues || isSame(least.value, whole.value)) return [whole, validation];
-    const other = yield* this.#judge(least.value);
-    return [!other.issues && isSame(other.value, validation.value) ? least : whole, validation];
+    if (!before) return whole;
+    // A schema's default for a whole object no longer applies once the file has a part of it. Then all of it is stored.
+    const least = draft.toStored(false);
+    if (isIdentical(least.value, whole.value)) return whole;
+    const [wanted, other] = [yield* this.#judge(whole.value, defaults), yield* this.#judge(least.value, defaults)];
+    return !wanted.issues && !other.issues && isSame(other.value, wanted.value) ? least : whole;
+  }
+
+  #editKey(content: Content, defaults: unknown, given: KeyPath, value: unknown): Stored {
+    const keys = content.spell?.(given) ?? given;
+    const storing = new Storing(this.#path, this.#syntax);
+    const { origins } = storing;
+    const checked = value === undefined ? undefined : storing.store(keys, value, {});
+    let stored = withKey(this.#path, { stored: content.value, defaults, origins }, keys, checked);
+    // An object that the removal has left empty goes too, if that changes no setting and loses no comment.
+    for (let outer = keys.slice(0, -1); stored !== content.value && outer.length > 0; outer = outer.slice(0, -1)) {
+      const isNeedless = value === undefined && (content.toText || isPlain(valueAt(defaults, outer)));
+      if (!isNeedless || !isIdentical(valueAt(stored, outer), {}) || content.hasComments(outer)) break;
+      stored = withKey(this.#path, { stored, origins }, outer, undefined);
+    }
+    return { value: stored, origins };
+  }
+
+  #rewrite(content: Content, { value, origins }: Stored, isRenaming: boolean): Content {
+    const stored = content.toText?.(value) ?? value;
+    return content.toText && isIdentical(stored, content.value ?? {})
+      ? content
+      : content.rewrite({ value: stored, origins }, isRenaming);
+  }
+
+  #inputOf(stored: unknown, defaults: unknown, isInFileOrder = false): unknown {
+    if (stored !== undefined && !isSameKind(stored, defaults ?? stored)) {
+      const wanted = Array.isArray(defaults) ? 'an array, as the defaults are' : 'an object of settings';
+      throw invalidValue(this.#path, `the top level must be ${wanted}, not ${kindOf(stored)}`);
+    }
+    return withDefaults(defaults ?? {}, this.#syntax.fromText?.(stored, defaults) ?? stored, isInFileOrder);
+  }
+
+  #judge(stored: unknown, defaults: unknown): Task<Validation> {
+    return settle(this.#schema.validate(this.#inputOf(stored, defaults)), 'the schema');
   }
 
   #decode(bytes: Buffer): Decoded {
     checkSize(this.#path, bytes.length, LARGEST_FILE);
-    return decode(
-      bytes,
-      this.#path,
-      this.#encoding,
-      "save it as UTF-8, or name its code page in the option 'encoding'",
-    );
+    const remedy = "save it as UTF-8, or name its code page in the option 'encoding'";
+    return decode(bytes, this.#path, this.#encoding, remedy);
   }
 
-  /** The schema gets a copy, since some change what they are given. */
-  #validate(stored: Plain): Validation | Promise<Validation> {
-    const value = copy(withDefaults(this.#defaults, stored), this.#path);
-    return this.#schema ? this.#schema['~standard'].validate(value) : { value };
+  /** Nothing is written that would not be read as it was meant. */
+  #encode(content: Content, old: Version): Buffer {
+    const bytes = encode(content.text, old.decoded, old.bytes, this.#path, this.#syntax.name === 'JSON');
+    checkSize(this.#path, bytes.length, LARGEST_FILE);
+    if (old.decoded.encoding === 'utf-8' && isWellFormed(content.text)) {
+      return this.#remember({ bytes, decoded: { ...old.decoded, text: content.text }, content }).bytes;
+    }
+    const [lost] = changesBetween(content.value, this.open(bytes).content.value);
+    if (!lost) return bytes;
+    throw invalidValue(this.#path, `${keyName(lost.path)} would be read back as another value, so nothing was written`);
   }
 
-  #judge(stored: Plain): Task<Validation> {
-    return settle(this.#validate(stored), 'the schema');
+  #remember(version: Version): Version {
+    this.#last = version.bytes.length <= LARGEST_REMEMBERED ? version : undefined;
+    return version;
   }
+}
 
-  #accept(validation: Validation): unknown {
-    const { issues } = validation;
-    if (!issues) return copy(validation.value, this.#path, Object.freeze);
-    const more = issues.length > MOST_ISSUES_SHOWN ? `; and ${issues.length - MOST_ISSUES_SHOWN} more` : '';
-    const problems = issues.slice(0, MOST_ISSUES_SHOWN).map(describe).join('; ');
-    throw Object.assign(invalidValue(this.#path, problems + more), { issues });
-  }
+/** Half of a surrogate pair has no bytes in UTF-8. */
+function isWellFormed(text: string): boolean {
+  return (text as string & { isWellFormed(): boolean }).isWellFormed();
 }

@@ -25,6 +25,40 @@ export function put(object: Plain, key: string, value: unknown): void {
   else Object.defineProperty(object, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
+/** Makes the objects and arrays on the way. An object that is there already stays. */
+export function putAt(top: Plain, keys: KeyPath, value: unknown): void {
+  let object = top;
+  for (const [index, key] of keys.entries()) {
+    const next = keys[index + 1];
+    const made = next === undefined ? value : typeof next === 'number' ? [] : {};
+    if (!Object.hasOwn(object, key) || typeof made !== 'object') put(object, `${key}`, made);
+    object = object[key] as Plain;
+  }
+}
+
+/** What `keys` lead to, or `undefined`. */
+export function valueAt(top: unknown, keys: KeyPath): unknown {
+  return keys.reduce(
+    (value, key) => (Array.isArray(value) && isIndex(`${key}`) ? value[Number(key)] : own(value, `${key}`)),
+    top,
+  );
+}
+
+/** Whether JavaScript takes `key` for an array's index, and so lists it ahead of an object's other keys. */
+export function isIndex(key: string): boolean {
+  return key.charCodeAt(0) <= 57 && /^(0|[1-9]\d{0,9})$/.test(key);
+}
+
+/** Whether both are arrays, or both are plain objects. */
+export function isSameKind(a: unknown, b: unknown): boolean {
+  return Array.isArray(a) ? Array.isArray(b) : isPlain(a) && isPlain(b);
+}
+
+/** A number if that prints as the same digits, so that no two integers are ever read as one. */
+export function exactInteger(integer: bigint): number | bigint {
+  return `${Number(integer)}` === `${integer}` ? Number(integer) : integer;
+}
+
 /** As one would write it in code: `servers[0].port`, or `["a.b"]`. */
 export function keyName(keys: KeyPath): string {
   const parts = keys.map((key) => (/^[A-Z_$][\w$]*$/i.test(`${key}`) ? `.${key}` : `[${JSON.stringify(key)}]`));
@@ -53,17 +87,33 @@ export function tooDeep(path: string): ExactFsError {
   });
 }
 
+function compare(a: unknown, b: unknown, isInOrder: boolean): boolean {
+  if (Object.is(a, b)) return true;
+  if (typeof a !== 'object' || typeof b !== 'object') return false;
+  if (Array.isArray(a)) {
+    if (!Array.isArray(b) || a.length !== b.length) return false;
+    for (let index = 0; index < a.length; index++) if (!compare(a[index], b[index], isInOrder)) return false;
+    return true;
+  }
+  if (!isPlain(a) || !isPlain(b)) return process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
+  const [keys, others] = [Object.keys(a), Object.keys(b)];
+  if (keys.length !== others.length) return false;
+  for (let index = 0; index < keys.length; index++) {
+    const key = keys[index] as string;
+    if (key !== others[index] && (isInOrder || !Object.hasOwn(b, key))) return false;
+    if (!compare(a[key], b[key], isInOrder)) return false;
+  }
+  return true;
+}
+
 /** The order of keys does not count. */
 export function isSame(a: unknown, b: unknown): boolean {
-  if (Object.is(a, b)) return true;
-  if (Array.isArray(a) && Array.isArray(b)) {
-    return a.length === b.length && a.findIndex((item, index) => !isSame(item, b[index])) < 0;
-  }
-  if (!isPlain(a) || !isPlain(b)) {
-    return typeof a === 'object' && process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
-  }
-  const keys = Object.keys(a);
-  return keys.length === Object.keys(b).length && keys.every((key) => Object.hasOwn(b, key) && isSame(a[key], b[key]));
+  return compare(a, b, false);
+}
+
+/** The order of keys counts too. */
+export function isIdentical(a: unknown, b: unknown): boolean {
+  return compare(a, b, true);
 }
 
 /** A deep copy. `finish` gets each new object and array with its original. `path` is the file to name if it is too deep. */
@@ -80,11 +130,34 @@ export function copy<T>(value: T, path: string, finish?: (made: object, from: ob
   return made as T;
 }
 
-/** Objects are merged key by key. Anything else that is stored, an array too, takes the default's place. */
-export function withDefaults(defaults: unknown, stored: unknown): unknown {
+/** Removes the keys that hold `undefined`, at every level. */
+export function dropUndefined(value: unknown, depth = 1): void {
+  for (const [key, member] of isSameKind(value, value) && depth <= DEEPEST ? Object.entries(value as Plain) : []) {
+    if (member === undefined && isPlain(value)) delete value[key];
+    else dropUndefined(member, depth + 1);
+  }
+}
+
+/** Freezes a value that nobody else has, at every level. A part that is frozen already is so throughout. */
+export function freeze<T>(value: T, path: string, depth = 1): T {
+  if (typeof value !== 'object' || value === null || Object.isFrozen(value)) return value;
+  if (depth > DEEPEST) throw tooDeep(path);
+  if (Array.isArray(value)) for (const item of value) freeze(item, path, depth + 1);
+  else if (isPlain(value)) for (const key of Object.keys(value)) freeze(value[key], path, depth + 1);
+  else return value;
+  return Object.freeze(value);
+}
+
+/**
+ * Objects are merged key by key. Anything else that is stored, an array too, takes the default's place. The keys of
+ * the defaults come first, unless the order is to be the file's.
+ */
+export function withDefaults(defaults: unknown, stored: unknown, isInFileOrder = false): unknown {
   if (!isPlain(defaults) || !isPlain(stored)) return stored === undefined ? defaults : stored;
-  const merged = { ...defaults };
-  for (const key of Object.keys(stored)) put(merged, key, withDefaults(own(defaults, key), stored[key]));
+  const keys = Object.keys(defaults);
+  if (keys.length === 0) return stored;
+  const merged = isInFileOrder ? { ...stored } : { ...defaults, ...stored };
+  for (const key of keys) put(merged, key, withDefaults(defaults[key], own(stored, key), isInFileOrder));
   return merged;
 }
 

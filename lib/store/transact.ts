@@ -92,7 +92,7 @@ function* runLocked<T>(
 
   const base = new DiskBase(space, id);
   const commit = new Commit(space, id);
-  const host = { checkAmbig: settings.checkAmbig ?? false, backUp: backUp.bind(null, commit) };
+  const host = { root: settings.root, checkAmbig: settings.checkAmbig ?? false, backUp: backUp.bind(null, commit) };
   const scope = begin(base, host, { outer, isDryRun: dryRun, signal });
   const { tr, draft, operations } = scope;
   stores.set(tr, settings);

@@ -26,6 +26,8 @@ type PutOptions = BufferEncoding | (ChangeOptions & { mode?: number; flag?: stri
 
 /** What a transaction needs from its store, beside the base of its draft. */
 export interface TransactionHost {
+  /** The store's folder, if it is on this host. */
+  readonly root?: string;
   /** The default for every change. */
   readonly checkAmbig: boolean;
   /** Protects files that other code is about to change. */
@@ -43,6 +45,8 @@ const JOURNAL = '\0';
 export class Transaction {
   /** @internal */
   readonly hooks: Hooks;
+  /** @internal By this, `configFile` finds the name of its file. */
+  readonly root: string | undefined;
   readonly #draft: Draft;
   readonly #host: TransactionHost;
   readonly #operations: Operations;
@@ -54,6 +58,7 @@ export class Transaction {
     this.#host = host;
     this.#operations = operations;
     this.#calls = new TransactionCalls(draft, operations, host.checkAmbig);
+    this.root = host.root;
     this.hooks = new Hooks(operations);
   }
 

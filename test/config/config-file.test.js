@@ -2,14 +2,14 @@ import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { configFile } from 'exactfs/config';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { z } from 'zod';
 import { savedAs } from '../cache/saved-as.js';
 import { modes } from '../support/modes.js';
 import { scratch } from '../support/scratch.js';
 import { coarseClock, manualClock, recordCalls } from '../support/seam.js';
-import { edited, setUp } from './support.js';
+import { edited, set, setUp } from './support.js';
 
 const defaults = { port: 80, log: { level: 'info', files: ['a'] } };
-const set = (values) => (draft) => void Object.assign(draft, values);
 const until = (check) => vi.waitFor(check, { timeout: 30_000, interval: 2 });
 
 describe.each(modes)('$name', ({ call }) => {
@@ -86,7 +86,8 @@ describe.each(modes)('$name', ({ call }) => {
     ['{} /* ', ':1:4: not valid JSON: this comment is never closed'],
     ['{}\n<<<<<<< ours', ":2:1: not valid JSON: unexpected '<'"],
     ['{"a":NaN}', ':1:6: not valid JSON: JSON has no NaN'],
-    ['[]', ': the top level must be an object of settings, not an array'],
+    ['\0'.repeat(64), ':1:1: NUL bytes stand in place of the text, as when the power fails'],
+    [`{\n"a": ${'\0'.repeat(9)}`, ':2:6: NUL bytes stand in place of the text'],
     ['null', ': the top level must be an object of settings, not null'],
     ['{"a":'.repeat(100_000), ': values are nested more than 256 levels deep'],
     [`{"a":${'['.repeat(300)}${']'.repeat(300)}}`, ': values are nested more than 256 levels deep'],
@@ -106,6 +107,34 @@ describe.each(modes)('$name', ({ call }) => {
     await expect(call(settings, 'get')).rejects.toMatchObject(limit);
     await expect(call(settings, 'update', set({ a: 1 }))).rejects.toMatchObject(limit);
     expect(calls).not.toContain('read');
+  });
+
+  test('a file may hold an array, unless the defaults are an object', async () => {
+    const { path, settings, text } = setUp(undefined, { defaults: ['a'] });
+    expect(await call(settings, 'update', (draft) => draft.push('b'))).toEqual(['a', 'b']);
+    expect([JSON.parse(text()), await call(configFile(path), 'unset', [0])]).toEqual([['a', 'b'], ['b']]);
+    await expect(call(configFile(path, { defaults }), 'get')).rejects.toThrow(
+      'must be an object of settings, not an array',
+    );
+  });
+
+  test('reset saves each broken file beside it, as private as it was, and starts again', async () => {
+    const { path, settings } = setUp(undefined, { defaults });
+    expect([await call(settings, 'reset'), fs.existsSync(path)]).toEqual([undefined, false]);
+    for (const [number, broken] of [
+      [1, Buffer.alloc(64)],
+      [2, Buffer.from([0xff, 1])],
+    ]) {
+      fs.writeFileSync(path, broken, { mode: 0o600 });
+      const saved = await call(settings, 'reset');
+      expect([saved, fs.readFileSync(saved), fs.statSync(saved).mode & 0o777]).toEqual([
+        `${path}.${number}.bak`,
+        broken,
+        0o600,
+      ]);
+      expect(await call(settings, 'get')).toEqual(defaults);
+    }
+    expect((await call(settings, 'set', 'port', 81)).port).toBe(81);
   });
 
   test('a callback that throws, or returns its result in place of changing the draft, writes nothing', async () => {
@@ -181,6 +210,39 @@ test('a watch hears of new values and of a broken file, but not of a new comment
   await until(() => expect(heard).toEqual([80, 81, 'line 5']));
   fs.writeFileSync(path, '{"port":82}');
   await until(() => expect(heard).toEqual([80, 81, 'line 5', 82]));
+});
+
+test.each([
+  ['yaml', 'a: "é" # 😀\n', 'a: "é" # 😀\nb: ü\n'],
+  ['toml', 'a = "é" # 😀\n', 'a = "é" # 😀\nb = "ü"\n'],
+  ['ini', '# 😀\na = é\n', '# 😀\na = é\nb = ü\n'],
+])('a file of %s stays as it was saved, too', (format, before, after) => {
+  for (const save of Object.values(savedAs)) {
+    const { path, settings } = setUp(save(before), { format });
+    expect([settings.setSync('b', 'ü'), fs.readFileSync(path)]).toEqual([{ a: 'é', b: 'ü' }, save(after)]);
+  }
+});
+
+test('no two integers are read as one, and a schema that wants numbers still gets them', () => {
+  const content = '{"ids":[1234567890123456789,1234567890123456788,1152921504606847000],"n":0}';
+  expect(setUp(content).settings.getSync().ids).toEqual([1234567890123456789n, 1234567890123456788n, 2 ** 60]);
+  const { settings, text } = setUp(content, { schema: z.object({ ids: z.array(z.number()) }) });
+  expect(settings.updateSync((draft) => draft.ids.shift()).ids).toEqual([Number(1234567890123456788n), 2 ** 60]);
+  expect(text()).toBe('{"ids":[1234567890123456788,1152921504606847000],"n":0}');
+});
+
+test('a file whose name suggests another format is told of the option', () => {
+  const folder = scratch({ 'a.yaml': 'a: 1\n' });
+  expect(configFile(join(folder, 'a.yaml')).getSync).toThrow("give the option format: 'yaml'");
+  const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+  onTestFinished(() => warn.mockRestore());
+  configFile(join(folder, 'b.toml')).setSync('a', 1);
+  expect(warn.mock.calls[0][0]).toContain("give the option format: 'toml'");
+});
+
+test('a path that only looks like one is refused', () => {
+  expect(() => configFile('~/settings.json')).toThrow(/only a shell expands.*homedir/);
+  expect(() => configFile('s3://bucket/settings.json')).toThrow(/not a URL.*S3Store/);
 });
 
 test('misuse is named', () => {

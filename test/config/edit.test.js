@@ -2,16 +2,13 @@
 import fc from 'fast-check';
 import { createScanner, findNodeAtLocation, getNodeValue, parseTree } from 'jsonc-parser';
 import { expect, test } from 'vitest';
-import { edited } from './support.js';
-
-const set = (values) => (draft) => void Object.assign(draft, values);
-const drop = (key) => (draft) => delete draft[key];
+import { drop, edited, set } from './support.js';
 
 // biome-ignore format: a case to a line
 test.each([
   ['a new file', '', set({ a: { b: [1] } }), '{\n  "a": {\n    "b": [\n      1\n    ]\n  }\n}\n'],
   ['only a comment', '// hi', set({ a: 1 }), '// hi\n{\n  "a": 1\n}\n'],
-  ['an empty object with a comment', '{\r\n  // none\r\n}', set({ a: 1 }), '{\r\n  // none\r\n  "a": 1\r\n}'],
+  ['an empty object with a comment', '{\r\n  // none\r\n}', set({ a: 1 }), '{\r\n  "a": 1\r\n  // none\r\n}'],
   ['numbers keep their spelling', '{"id":12345678901234567890,"e":1.0E3,"big":1e999,"a":1}', set({ a: 2 }), '{"id":12345678901234567890,"e":1.0E3,"big":1e999,"a":2}'],
   ['even under another key', '{"a":12345678901234567890}', (d) => delete Object.assign(d, { b: d.a }).a, '{"b":12345678901234567890}'],
   ['keys that look like numbers keep their order', '{"2":0,"1":0}', set({ 1: 1, 0: 1 }), '{"2":0,"1":1,"0":1}'],
@@ -26,13 +23,24 @@ test.each([
   ['removing the last key', '{\n  "a": 1, // one\n  "b": 2\n}', drop('b'), '{\n  "a": 1 // one\n}'],
   ['removing the first key', '{ "a": 1, "b": 2 }', drop('a'), '{ "b": 2 }'],
   ['removing the only key', '{\n  "a": 1\n}\n', drop('a'), '{}\n'],
-  ['removing leaves comments and blank lines', '{\n  "z": 0,\n\n  // above\n  "a": 1, // beside\n  "b": 2\n}', drop('a'), '{\n  "z": 0,\n\n  // above\n  // beside\n  "b": 2\n}'],
-  ['a bracket never ends up in a comment', '{"a":1,// c\n"b":2}', (d) => [delete d.a, delete d.b], '{// c\n}'],
+  ['a key goes with its comments, and blank lines stay', '{\n  "z": 0,\n\n  // above\n  "a": 1, // beside\n  "b": 2\n}', drop('a'), '{\n  "z": 0,\n\n  "b": 2\n}'],
+  ['a comment that stands apart stays', '{\n  // all\n\n  // above\n  "a": 1,\n  "b": 2\n}', drop('a'), '{\n  // all\n\n  "b": 2\n}'],
+  ['a comment within a line goes with its key', '{ /* a */ "a": 1, /* b */ "b": 2 }', drop('b'), '{ /* a */ "a": 1 }'],
+  ['the next on a line moves up', '[\n  1, 2,\n  3, 4\n]', (d) => d.splice(2, 1), '[\n  1, 2,\n  4\n]'],
+  ['keys are sorted with their comments', '{"d": {\n  // sea\n  "c": 1,\n  "a": 2 // ay\n}}', (d) => Object.assign(d, { d: { a: 2, b: 3, c: 1 } }), '{"d": {\n  "a": 2, // ay\n  "b": 3,\n  // sea\n  "c": 1\n}}'],
+  ['a new key goes where it was put', '{"d":{"a":1,"c":3}}', (d) => Object.assign(d, { d: { a: 1, b: 2, c: 3 } }), '{"d":{"a":1,"b":2,"c":3}}'],
+  ['a key that moves to another object keeps its comments', '{\n  "a": {\n    // why\n    "x": 1, // so\n    "y": 2\n  },\n  "b": {}\n}', (d) => [Object.assign(d.b, { x: 1 }), delete d.a.x], '{\n  "a": {\n    "y": 2\n  },\n  "b": {\n    // why\n    "x": 1 // so\n  }\n}'],
+  ['another key with the same value does not get them', '{\n  "a": true // why\n}', (d) => delete Object.assign(d, { b: true }).a, '{\n  "b": true\n}'],
+  ['the first of two long integers', '{"ids":[1234567890123456789,1234567890123456788]}', (d) => d.ids.shift(), '{"ids":[1234567890123456788]}'],
+  ['the second of them', '{"ids":[1234567890123456789,1234567890123456788]}', (d) => d.ids.pop(), '{"ids":[1234567890123456789]}'],
+  ['a long integer counts exactly', '[-1234567890123456789]', (d) => d[0]--, '[-1234567890123456790]'],
+  ['an array at the top', '[\n  1 // one\n]\n', (d) => d.push({ a: 2 }), '[\n  1, // one\n  {\n    "a": 2\n  }\n]\n'],
+  ['a bracket never ends up in a comment', '{"a":1,// c\n"b":2}', drop('b'), '{"a":1// c\n}'],
   ['the duplicate that is read is edited', '{"a":1,"b":0,"a":2}', set({ a: 3 }), '{"a":1,"b":0,"a":3}'],
   ['all duplicates are removed', '{"a":1,"b":0,"\\u0061":2}', drop('a'), '{"b":0}'],
   ['items move with their comments', '{"l":[\n  // bee\n  "b",\n  "a" // ay\n]}', (d) => d.l.sort(), '{"l":[\n  "a", // ay\n  // bee\n  "b"\n]}'],
   ['an item that moves and changes is still itself', '{"l":[{"n":1/*1*/},{"n":2/*2*/}]}', (d) => [d.l.shift(), d.l[0].n++], '{"l":[{"n":3/*2*/}]}'],
-  ['items that are copied are edited in place', '{"l":[{"n":1.0/*1*/}]}', (d) => Object.assign(d, { l: d.l.map((i) => ({ ...i, m: 2 })) }), '{"l":[{"n":1.0,/*1*/"m":2}]}'],
+  ['items that are copied are edited in place', '{"l":[{"n":1.0/*1*/}]}', (d) => Object.assign(d, { l: d.l.map((i) => ({ ...i, m: 2 })) }), '{"l":[{"n":1.0/*1*/,"m":2}]}'],
 ])('%s', (_, before, change, after) => {
   expect(edited(before, change)).toBe(after);
 });
@@ -107,7 +115,9 @@ const containersIn = (tree, path = []) =>
     : [];
 const sorted = (tree) =>
   typeof tree !== 'object' || tree === null
-    ? tree
+    ? typeof tree === 'bigint'
+      ? Number(tree)
+      : tree
     : Array.isArray(tree)
       ? tree.map(sorted)
       : {
@@ -173,11 +183,27 @@ test('the bytes outside a changed member stay, but for the comma and the space n
     const tail = (text, parent, next) => text.slice(parent.children[next]?.offset ?? end(parent) - 1);
     expect(head(shortText, short)).toBe(head(longText, long));
     expect(tail(shortText, short, index)).toBe(tail(longText, long, index + 1));
-    expect(commentsIn(shortText)).toEqual(
-      commentsIn(`${longText.slice(0, member.offset)} ${longText.slice(end(member))}`),
-    );
+    // Only comments next to a removed member may go with it, and adding one loses none.
+    const [kept, all] = [commentsIn(shortText), commentsIn(longText)];
+    expect(all.filter((comment) => kept.includes(comment))).toEqual(kept);
   });
   fc.assert(property, { seed: 14, numRuns: Number(process.env.RUNS ?? 500) });
+});
+
+test('a key or an item that is added and removed again takes no comment with it', () => {
+  const property = fc.property(file, step, (before, drawn) => {
+    let place;
+    const added = edited(before, (draft) => {
+      place = apply(draft, { ...drawn, kind: 'add', key: 'added', value: 'new' });
+    });
+    const after = edited(added, (draft) => {
+      const target = place.path.reduce((value, name) => value[name], draft);
+      if (Array.isArray(target)) target.splice(place.name, 1);
+      else delete target[place.name];
+    });
+    expect(commentsIn(after)).toEqual(commentsIn(before));
+  });
+  fc.assert(property, { seed: 14, numRuns: Number(process.env.RUNS ?? 300) });
 });
 
 test('a file that a program printed stays as that program would print it', () => {

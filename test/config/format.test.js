@@ -5,7 +5,7 @@ import YAML from 'yaml';
 import { savedAs } from '../cache/saved-as.js';
 import { edited, setUp } from './support.js';
 
-/** As docs/config.md has it. */
+/** A format of the user's own, which makes the changes that it is told of. */
 const format = {
   parse: (text) => YAML.parse(text),
   stringify(_, { text, changes }) {
@@ -65,6 +65,12 @@ test('a broken file is named with the place that the parser gives', () => {
   };
   expect(() => settings.updateSync((draft) => draft.a++)).toThrow(expect.objectContaining(expected));
   expect(text()).toBe('a: 1\n b: [');
+});
+
+test('a format without stringify can be read, and says why it cannot be written', () => {
+  const { settings, text } = setUp('a: 1', { format: { parse: YAML.parse } });
+  expect(() => settings.setSync('a', 2)).toThrow('can only be read, since its format has no stringify');
+  expect([settings.getSync(), text()]).toEqual([{ a: 1 }, 'a: 1']);
 });
 
 test('what the format or the code page would change is not written', () => {
