@@ -1,3 +1,4 @@
+export type { Store, StoreTransaction, StoreView } from '../store/store.js';
 export type { S3Dirent, S3Stats } from './files/entries.js';
 export type { S3Properties } from './files/properties.js';
 export {
@@ -15,3 +16,5 @@ export type {
   S3WriteOptions,
   S3WriteStreamOptions,
 } from './s3-fs-options.js';
+export type { GcOptions, GcReport } from './store/gc.js';
+export { S3Store, type S3StoreOptions } from './store/s3-store.js';

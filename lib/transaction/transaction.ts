@@ -1,13 +1,16 @@
 import { type Change, changesOf } from '../draft/changes.js';
 import type { Draft, EntryStats } from '../draft/draft.js';
 import { editsOf } from '../draft/edits.js';
+import type { TreeReader } from '../draft/tree-reader.js';
 import { checkReadOptions } from '../errors/options.js';
 import { type ReadOptions, type ReadTextOptions, readAs } from '../io/fs-options.js';
+import type { PathLike } from '../io/paths.js';
 import { checkName, nameText } from '../paths/inside.js';
 import { type Data, deferErrors, type SyncData } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
 import { type Operation, TransactionCalls } from './calls.js';
+import { patchOf } from './diff/patch.js';
 import { type FileGenerator, Hooks } from './hooks.js';
 import { keysOf, type Operations } from './operations.js';
 
@@ -30,8 +33,12 @@ export interface TransactionHost {
   readonly root?: string;
   /** The default for every change. */
   readonly checkAmbig: boolean;
+  /** The tree as it was when the transaction began. */
+  readonly before: TreeReader;
   /** Protects files that other code is about to change. */
   backUp(names: readonly string[], operations: Operations): Task<void>;
+  /** Given by a store that cannot serve Sync calls. */
+  readonly refuseSync?: () => never;
 }
 
 /** No path has this key. Backups share the journal, so they run one at a time. */
@@ -120,7 +127,17 @@ export class Transaction {
   /** The net effect of the operations so far, sorted by path. Await them first. Files given to `backup` are left out. */
   changes(): Change[] {
     this.#operations.checkIdle(keysOf('.'));
-    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
+    return this.#changes();
+  }
+
+  /** The net effect of the operations so far, as a patch that `git apply` accepts. It is `''` if nothing has changed. */
+  diff(): Promise<string> {
+    return this.#operations.start(keysOf('.'), this.#diff());
+  }
+
+  /** The sync twin of {@link Transaction.diff}. */
+  diffSync(): string {
+    return this.#operations.runSync(keysOf('.'), this.#diff());
   }
 
   /**
@@ -231,6 +248,19 @@ export class Transaction {
     this.#operations.runSync(...this.#calls.chmod(name, mode, options));
   }
 
+  /**
+   * Copies what is in the local `folder` into the store's folder `name`, with modes and symlinks. A file that has the
+   * content already is left alone, and so is one that `folder` lacks. If it fails halfway, the transaction aborts.
+   */
+  copyIn(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): Promise<void> {
+    return this.#operations.start(...this.#calls.copyIn(folder, name, options));
+  }
+
+  /** The sync twin of {@link Transaction.copyIn}. */
+  copyInSync(folder: PathLike, name: string | Buffer = '.', options?: { signal?: AbortSignal }): void {
+    this.#operations.runSync(...this.#calls.copyIn(folder, name, options));
+  }
+
   /** Protects files, present or not, that other code is about to change. Await it before that code runs. */
   backup(...names: (string | Buffer)[]): Promise<void> {
     return this.#operations.start([JOURNAL, ...keysOf(...names)], this.#backUp(names));
@@ -268,6 +298,15 @@ export class Transaction {
   /** Has `callback` run once an abort or a dry run has ended and the locks are released. */
   afterAbort(callback: () => unknown): void {
     this.hooks.add(this.hooks.afterAbort, callback);
+  }
+
+  #changes(): Change[] {
+    this.#draft.overlay.isSurveyed = true;
+    return changesOf(editsOf(this.#draft.overlay.top, '').edits);
+  }
+
+  *#diff(): Task<string> {
+    return yield* patchOf(this.#host.before, this.#draft.reader(), this.#changes());
   }
 
   #read(name: string | Buffer, options: Parameters<typeof readAs>[1]): Operation<string | Buffer | undefined> {
