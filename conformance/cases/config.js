@@ -1,3 +1,4 @@
+import { FileStore } from 'exactfs';
 import { configFile } from 'exactfs/config';
 import { assert, fs, test } from '../harness/test.js';
 
@@ -57,3 +58,39 @@ export async function saveSlowly() {
   fs.writeSync(fd, '{ "a": 2 }');
   fs.closeSync(fd);
 }
+
+test('layers in three formats are edited in place, and none is stale', async (t) => {
+  t.files({ hgrc: '[ui]\r\ncolor = no\r\n', 'u.toml': '[ui]\npager = "less" # why\n', 'p.yaml': 'name: x # ours\n' });
+  const system = configFile('hgrc', { format: 'ini', defaults: { ui: { color: true } } });
+  const user = configFile('u.toml', { format: 'toml', defaults: system });
+  const project = t.use(configFile('p.yaml', { format: 'yaml', defaults: user }));
+  assert.deepEqual(await project.get(), { ui: { color: false, pager: 'less' }, name: 'x' });
+  await t.use(user).set(['ui', 'pager'], 'more');
+  t.files({ hgrc: '[ui]\r\ncolor = on\r\n' });
+  assert.deepEqual((await project.get()).ui, { color: true, pager: 'more' });
+  await project.set(['ui', 'pager'], 'no');
+  assert.equal(t.text('p.yaml'), 'name: x # ours\nui:\n  pager: "no"\n');
+  await project.unset(['ui', 'pager']);
+  assert.equal(await project.origin(['ui', 'pager']), user.path);
+  assert.deepEqual([t.text('u.toml'), t.text('p.yaml')], ['[ui]\npager = "more" # why\n', 'name: x # ours\n']);
+});
+
+test('a migration runs once, and a file of NUL bytes is set aside', async (t) => {
+  t.files({ s: '{"runs":0}' });
+  const open = () => t.use(configFile('s', { migrations: { 1: (draft) => draft.runs++ } }));
+  for (const settings of [open(), open()]) assert.deepEqual(await settings.get(), { runs: 1, version: 1 });
+  t.files({ s: '\0'.repeat(8) });
+  await t.fails(() => open().get(), 'EXACTFS_SYNTAX', /NUL bytes/);
+  await open().reset();
+  assert.deepEqual([await open().get(), t.text('s.1.bak')], [{ version: 1 }, '\0'.repeat(8)]);
+});
+
+test('settings files change together in a transaction, and are rolled back together', async (t) => {
+  t.files({ 'repo/a/s': '{"v":1}', 'repo/b/s': '{ "v": 1 }' });
+  const store = new FileStore('repo');
+  const files = ['repo/a/s', 'repo/b/s'].map((path) => t.use(configFile(path)));
+  await store.transaction((transaction) => Promise.all(files.map((file) => file.set('v', 2, { transaction }))));
+  assert.deepEqual([t.text('repo/a/s'), t.text('repo/b/s')], ['{"v":2}', '{ "v": 2 }']);
+  await store.rollback();
+  for (const file of files) assert.deepEqual(await file.get(), { v: 1 });
+});

@@ -77,11 +77,12 @@ export async function installPackage(scratch, packed) {
   if (packed) fs.copyFileSync(packed, join(user, 'exactfs.tgz'));
   else await npm(project, 'pack', '--pack-destination', user);
   const [tarball] = fs.readdirSync(user);
-  const xattr = JSON.parse(fs.readFileSync(join(project, 'package-lock.json'))).packages['node_modules/@napi-rs/xattr'];
+  const { packages } = JSON.parse(fs.readFileSync(join(project, 'package-lock.json')));
+  const peers = ['@napi-rs/xattr', 'yaml', 'toml-eslint-parser'];
   const manifest = {
     type: 'module',
     dependencies: { exactfs: `file:${tarball}` },
-    optionalDependencies: { '@napi-rs/xattr': xattr.version },
+    optionalDependencies: Object.fromEntries(peers.map((name) => [name, packages[`node_modules/${name}`].version])),
   };
   fs.writeFileSync(join(user, 'package.json'), JSON.stringify(manifest));
   await npm(user, 'install', '--prefer-offline', '--ignore-scripts');

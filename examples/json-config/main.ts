@@ -34,12 +34,7 @@ async function main([path, key, value, ...rest]: string[]): Promise<void> {
   const settings = configFile(path, { schema, defaults: { port: 8080, logLevel: 'info' } });
   if (key === undefined) show(await settings.get());
   else if (value === undefined) settings.watch(show, { onError: complain });
-  else {
-    const updated = await settings.update((draft) => {
-      draft[key] = parseArgument(value);
-    });
-    show(updated);
-  }
+  else show(await settings.set(key, parseArgument(value)));
 }
 
 await main(process.argv.slice(2)).catch(complain);

@@ -1,37 +1,31 @@
-// Mercurial's config format: sections, `key = value`, indented continuations, `%unset` and `%include`.
+// Mercurial's settings as hg has them: `configFile` reads each file, and this follows `%include` from one to the next.
 import { realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import type { SourceFile } from 'exactfs';
+import { configFile } from 'exactfs/config';
 
 /** Values by `section.key`. */
 export type Config = ReadonlyMap<string, string>;
 
+/** Which of two values wins depends on the order of keys, `%unset` and `%include`, so the lines are gone through too. */
 function parseInto(values: Map<string, string>, file: SourceFile, includers: readonly string[]): void {
   const chain = [...includers, realpathSync(file.path)];
+  const text = file.text();
+  if (text === '') return;
+  const sections = configFile<Record<string, Record<string, string>>>(file.path, { format: 'hgrc' }).getSync();
   let section = '';
-  let continued: string | undefined;
-  for (const [index, line] of file.text().split('\n').entries()) {
-    const fault = (problem: string): Error => new Error(`${file.path}:${index + 1}: ${problem}`);
-    if (/^[#;]/.test(line)) continue;
-    if (continued !== undefined && /^\s+\S/.test(line)) {
-      values.set(continued, `${values.get(continued)}\n${line.trim()}`);
-      continue;
-    }
-    continued = undefined;
+  for (const [index, line] of text.split('\n').entries()) {
+    section = /^\[(.+?)\]/.exec(line)?.[1] ?? section;
     const [, directive, argument = ''] = /^%(include|unset)\s+(\S.*)$/.exec(line.trimEnd()) ?? [];
-    const heading = /^\[([^[\]]+)\]/.exec(line)?.[1];
-    const equals = /^[^\s=]/.test(line) ? line.indexOf('=') : -1;
+    const key = /^(\S.*?)\s*=/.exec(line)?.[1] ?? '';
+    const value = sections[section]?.[key];
     if (directive === 'include') {
       const included = file.include(argument.replace(/^~(?=\/)/, homedir()));
       if (!included.exists) continue;
-      if (chain.includes(realpathSync(included.path))) throw fault(`including ${argument} makes a cycle`);
-      parseInto(values, included, chain);
+      if (!chain.includes(realpathSync(included.path))) parseInto(values, included, chain);
+      else throw new Error(`${file.path}:${index + 1}: including ${argument} makes a cycle`);
     } else if (directive === 'unset') values.delete(`${section}.${argument.split(/\s/)[0]}`);
-    else if (heading !== undefined) section = heading;
-    else if (equals > 0) {
-      continued = `${section}.${line.slice(0, equals).trim()}`;
-      values.set(continued, line.slice(equals + 1).trim());
-    } else if (line.trim() !== '') throw fault('expected [section], key = value, %include or %unset');
+    else if (typeof value === 'string') values.set(`${section}.${key}`, value);
   }
 }
 

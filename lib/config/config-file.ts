@@ -197,7 +197,7 @@ export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}
         }
       }
     },
-    update: (edit, own) => runAsync(update(edit, own as InTransaction)),
+    update: (edit: (draft: Plain) => unknown, own?: object) => runAsync(update(edit, own)),
     updateSync: (edit: (draft: Plain) => unknown, own?: object) => runSync(update(edit, own)),
     set: (key, value, own) => runAsync(set(key, value, own)),
     setSync: (key, value, own) => runSync(set(key, value, own)),

@@ -10,16 +10,20 @@ import {
   copy,
   DEEPEST,
   exactInteger,
+  freeze,
+  freezeWith,
   invalidValue,
   isIdentical,
   isPlain,
   isSame,
   type KeyPath,
   keyName,
+  keysOf,
   kindOf,
   own,
   type Plain,
   put,
+  type SameHeads,
   tooDeep,
 } from './values.js';
 
@@ -57,7 +61,7 @@ function contains(value: unknown, part: object): boolean {
   );
 }
 
-/** Makes values fit to be stored: checks them, and copies those that are new. */
+/** Makes values fit to be stored: checks them, and makes frozen copies of those that are new. The old ones must be frozen. */
 export class Storing {
   readonly origins = new Map<unknown, unknown>();
   readonly #path: string;
@@ -67,6 +71,7 @@ export class Storing {
   /** The way from the top to the value in hand. */
   readonly #keys: (string | number)[] = [];
   readonly #ancestors = new Set<unknown>();
+  readonly #heads: SameHeads = new Map();
 
   /** With `spellsOut`, an object that came from the schema alone is stored whole if any of it has changed. */
   constructor(
@@ -103,19 +108,34 @@ export class Storing {
     const isNew = !isPlain(forms.shown) || (this.#spellsOut && forms.input === undefined);
     const { stored, input, shown }: Forms = isNew ? {} : forms;
     const made: Plain = {};
-    let isEmpty = true;
+    const keys: string[] = [];
+    const head = this.#sameHead(value, shown) ?? 0;
+    const shownKeys = isPlain(shown) ? keysOf(shown) : [];
+    let index = -1;
     for (const key of Object.keys(value)) {
-      const [member, before] = [value[key], own(shown, key)];
+      const before = key === shownKeys[++index] ? (shown as Plain)[key] : own(shown, key);
       const old = stored === shown ? before : own(stored, key);
-      const isUnchanged = before !== undefined && isIdentical(before, member);
+      const isUnchanged = index < head || (before !== undefined && this.#isUnchanged(value[key], before));
       const next = isUnchanged
         ? old
-        : this.store([key], member, { stored: old, input: own(input, key), shown: before });
+        : this.store([key], value[key], { stored: old, input: own(input, key), shown: before });
       if (next === undefined) continue;
       put(made, key, next);
-      isEmpty = false;
+      keys.push(key);
     }
-    return isNew || stored !== undefined || !isEmpty ? made : undefined;
+    return isNew || stored !== undefined || keys.length > 0 ? freezeWith(made, keys) : undefined;
+  }
+
+  #sameHead(value: unknown, shown: unknown): number | undefined {
+    const known = this.#heads.get(value);
+    return known && known.other === shown ? known.count : undefined;
+  }
+
+  /** No part of a large value is compared twice, however deep in it the change lies. */
+  #isUnchanged(value: unknown, shown: unknown): boolean {
+    return (
+      Object.is(value, shown) || (this.#sameHead(value, shown) === undefined && isIdentical(value, shown, this.#heads))
+    );
   }
 
   /** An array is stored whole, but an item that was there before is stored as it was, wherever it has moved. */
@@ -127,15 +147,16 @@ export class Storing {
       indexes ??= new Map(copies.map((each, index) => [each, index]));
       return indexes.get(item);
     };
-    return Array.from(value, (item, index) => {
+    const head = this.#sameHead(value, shown) ?? 0;
+    const made = Array.from(value, (item, index) => {
       let was = index < copies.length && copies[index] === item ? index : indexOf(item);
       if (was === undefined && index < shown.length && isSame(shown[index], item)) was = index;
       if (was === undefined) return this.store([index], item, {});
       const old = (forms.input as unknown[])[was];
-      return isIdentical(shown[was], item)
-        ? old
-        : this.store([index], item, { stored: old, input: old, shown: shown[was] });
+      const isUnchanged = (was === index && index < head) || this.#isUnchanged(item, shown[was]);
+      return isUnchanged ? old : this.store([index], item, { stored: old, input: old, shown: shown[was] });
     });
+    return freeze(made, this.#path);
   }
 
   #checkLeaf(value: unknown): unknown {

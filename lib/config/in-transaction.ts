@@ -6,6 +6,7 @@ import { DEFAULT_TIMEOUT } from '../lock/wait/contender.js';
 import { nameInside } from '../paths/inside.js';
 import { KeyedQueue } from '../tasks/keyed-queue.js';
 import { inSyncTask, runSync, settle, type Task } from '../tasks/task.js';
+import type { Transaction } from '../transaction/transaction.js';
 import type { ConfigTransaction, ConfigUpdateOptions } from './types.js';
 
 /** Orders the calls on each file of a transaction. */
@@ -14,13 +15,13 @@ const queues = new WeakMap<ConfigTransaction, KeyedQueue>();
 export class TransactionFile {
   /** What `origin` calls it. */
   readonly shown: string;
-  readonly #tr: ConfigTransaction;
+  readonly #tr: Transaction;
   readonly #name: string;
   /** The same for all names of one file. */
   readonly #key: string;
 
   private constructor(tr: ConfigTransaction, name: string, key: string, shown: string) {
-    this.#tr = tr;
+    this.#tr = tr as Transaction;
     this.#name = name;
     this.#key = key;
     this.shown = shown;
@@ -34,7 +35,7 @@ export class TransactionFile {
     if (typeof tr?.read !== 'function' || typeof tr.write !== 'function') {
       throw invalidArgument('transaction', 'the `tr` that a transaction gives its body', tr);
     }
-    const { root } = tr as { root?: string };
+    const { root } = tr as Transaction;
     if (root === undefined) {
       const name = given.replaceAll(sep, '/');
       return isAbsolute(given) ? undefined : new TransactionFile(tr, name, path, name);

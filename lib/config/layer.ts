@@ -196,7 +196,8 @@ export class Layer {
     const result: { value?: unknown } = {};
     const run = inSyncTask() ? runSync : runAsync;
     const change = (old: Buffer | undefined): unknown => run(this.#underLock(old, edit, options, result, seen));
-    while (!('value' in result)) yield* updating(this.path, change, { ...options, mkdir: true });
+    const mkdir = !(stat.ok && stat.value) || options.lockPath !== undefined;
+    while (!('value' in result)) yield* updating(this.path, change, { ...options, mkdir });
     return result.value;
   }
 

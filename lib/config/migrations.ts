@@ -1,6 +1,7 @@
 // Bringing a file that an earlier version of the program wrote up to date.
 import { checkFunction, ExactFsError, invalidArgument, printable } from '../errors/errors.js';
 import { toKeys, withKey } from './keys.js';
+import type { Content } from './syntax.js';
 import type { ConfigOptions } from './types.js';
 import { invalidValue, isPlain, type KeyPath, keyName, valueAt } from './values.js';
 
@@ -28,13 +29,13 @@ export class Migrations {
   }
 
   /** Those that `stored` has not had. A file that holds nothing needs none. */
-  pendingFor(stored: unknown): Migration[] {
-    const version = this.#versionOf(stored);
-    return stored === undefined ? [] : this.#all.filter(([number]) => number > version);
+  pendingFor(content: Content): Migration[] {
+    const version = this.#versionOf(content);
+    return content.value === undefined ? [] : this.#all.filter(([number]) => number > version);
   }
 
-  checkNotLater(stored: unknown): void {
-    const version = this.#versionOf(stored);
+  checkNotLater(content: Content): void {
+    const version = this.#versionOf(content);
     if (version <= this.#latest) return;
     const problem = `is at version ${version}, and this program knows only up to ${this.#latest}`;
     const message = `${printable(this.#path)} ${problem}, so nothing was written; upgrade the program`;
@@ -47,8 +48,8 @@ export class Migrations {
     return isMarked ? stored : withKey(this.#path, { stored }, this.#keys, version);
   }
 
-  #versionOf(stored: unknown): number {
-    const version = valueAt(stored, this.#keys) ?? 0;
+  #versionOf({ value, spell }: Content): number {
+    const version = valueAt(value, spell?.(this.#keys) ?? this.#keys) ?? 0;
     if (typeof version !== 'object' && /^\d+$/.test(`${version}`)) return Number(version);
     const problem = "is not a whole number; if it is not for migrations, name another key in the option 'versionKey'";
     throw invalidValue(this.#path, `${keyName(this.#keys)} ${problem}`);

@@ -1,7 +1,7 @@
 // From a settings file's bytes to its value, and from a change to its new bytes.
 import { checkSize } from '../cache/dependency.js';
 import { checkEncoding, type Decoded, decode } from '../cache/text.js';
-import { ExactFsError, printable } from '../errors/errors.js';
+import { ExactFsError, hasCode, printable } from '../errors/errors.js';
 import { settle, type Task } from '../tasks/task.js';
 import { fill, SettingsDraft, type Stored, Storing } from './draft.js';
 import { encode } from './encode.js';
@@ -14,6 +14,7 @@ import type { ConfigOptions } from './types.js';
 import {
   changesBetween,
   dropUndefined,
+  freeze,
   invalidValue,
   isIdentical,
   isPlain,
@@ -74,19 +75,24 @@ export class Settings {
   }
 
   open(bytes: Buffer = Buffer.alloc(0)): Version {
-    if (this.#last?.bytes.equals(bytes)) return this.#last;
+    const version = this.#last?.bytes.equals(bytes) ? this.#last : this.#remember(this.#parse(bytes));
+    if (!Object.isFrozen(version.content.value)) freeze(version.content.value, this.#path, true);
+    return version;
+  }
+
+  #parse(bytes: Buffer): Version {
     const decoded = this.#decode(bytes);
-    const zeros = decoded.text.search(/\0(\0|$)/);
-    if (zeros >= 0 && this.#syntax.name !== 'a file') {
+    const zeros = decoded.text.indexOf('\0');
+    if (zeros >= 0 && /^\0(\0|$)/.test(decoded.text.slice(zeros, zeros + 2)) && !this.#syntax.isCustom) {
       const problem =
         'NUL bytes stand in place of the text, as when the power fails during a save; restore the file, or start again with reset()';
       throw syntaxError(this.#path, decoded.text, zeros, problem);
     }
-    return this.#remember({ bytes, decoded, content: this.#syntax.open(decoded.text) });
+    return { bytes, decoded, content: this.#syntax.open(decoded.text) };
   }
 
   isOutdated({ content }: Version): boolean {
-    return (this.#migrations?.pendingFor(content.value).length ?? 0) > 0;
+    return (this.#migrations?.pendingFor(content).length ?? 0) > 0;
   }
 
   /** What a file that this one is the defaults of gets. A schema must not be given what another has transformed. */
@@ -107,16 +113,17 @@ export class Settings {
 
   /** Runs any migrations and then `edit`, if there is one. Gives the new value, and the new bytes if there are any. */
   *change(old: Version, defaults: unknown, edit: Edit | undefined): Task<{ value: unknown; bytes?: Buffer }> {
-    if (edit) this.#migrations?.checkNotLater(old.content.value);
+    if (edit) this.#migrations?.checkNotLater(old.content);
     let { content } = old;
     // A value that fails the schema can still be changed, so that the program can repair it. A plain value cannot.
     this.#inputOf(content.value, defaults);
-    for (const [version, migrate] of this.#migrations?.pendingFor(content.value) ?? []) {
+    for (const [version, migrate] of this.#migrations?.pendingFor(content) ?? []) {
       const draft = new SettingsDraft(this.#path, this.#syntax, content.value, content.value);
       yield* this.#apply(migrate, draft);
       dropUndefined(draft.value);
       const { value, origins } = draft.toStored(false);
       content = this.#rewrite(content, { value: this.#migrations?.stamp(value, version), origins }, true);
+      freeze(content.value, this.#path);
     }
     let next: Stored = { value: content.value, origins: new Map() };
     if (typeof edit === 'function') next = yield* this.#editDraft(content, defaults, edit);
@@ -132,9 +139,9 @@ export class Settings {
   /** The bytes of a file with no settings, to take the place of `old`, which may be broken. */
   blank(old: Buffer, defaults: unknown): Buffer {
     try {
-      this.#migrations?.checkNotLater(this.open(old).content.value);
+      this.#migrations?.checkNotLater(this.open(old).content);
     } catch (error) {
-      if ((error as ExactFsError).code === 'EXACTFS_UNKNOWN_VERSION') throw error;
+      if (hasCode(error, 'EXACTFS_UNKNOWN_VERSION')) throw error;
     }
     // Not empty, since that is how a file looks in the middle of a save. It holds nothing, so it needs no migration.
     const empty = this.#syntax.open('');

@@ -43,11 +43,14 @@ export interface Content extends Pick<Parsed, 'text' | 'value' | 'toText' | 'spe
 }
 
 export interface Syntax extends Omit<Format, 'parse'> {
+  readonly isCustom?: boolean;
   readonly isReadOnly?: boolean;
   open(text: string): Content;
 }
 
 const FORMATS: Readonly<Record<string, Format>> = { json, yaml, toml, ini, hgrc, gitconfig };
+
+const LARGE_TEXT = 2 ** 20;
 
 function builtInSyntax(path: string, format: Format): Syntax {
   /** `undefined` for a text that the editor has broken. */
@@ -58,6 +61,15 @@ function builtInSyntax(path: string, format: Format): Syntax {
       if (hasCode(error, 'EXACTFS_SYNTAX')) return undefined;
       throw error;
     }
+  }
+
+  /** Of a large text of JSON, only the values that were printed anew are parsed again. The rest is a copy. */
+  function edited(old: Parsed, value: unknown, origins: Stored['origins']): Parsed | undefined {
+    const { text, parts } = editText(old, value, origins);
+    if (!parts || !format.fromParts || old.mayHaveComments || text.length < LARGE_TEXT) return tryParse(text);
+    return parts.every(([part, wanted]) => isSame(tryParse(part)?.value, wanted))
+      ? format.fromParts(text, value)
+      : undefined;
   }
 
   function rewrite(old: Parsed, { value, origins }: Stored, isRenaming: boolean): Parsed {
@@ -71,8 +83,8 @@ function builtInSyntax(path: string, format: Format): Syntax {
       (stored, keys) => withKey(path, { stored }, keys, valueAt(old.value, keys)),
       value,
     );
-    let made = withAliases === value ? undefined : tryParse(editText(old, withAliases, origins));
-    if (!holdsValue(made)) made = tryParse(editText(old, value, origins));
+    let made = withAliases === value ? undefined : edited(old, withAliases, origins);
+    if (!holdsValue(made)) made = edited(old, value, origins);
     if (!holdsValue(made)) throw refusal(old, value, made);
     const text = old.mayHaveComments ? withMovedComments(old, made, isRenaming) : made.text;
     const commented = text === made.text ? undefined : tryParse(text);
@@ -138,7 +150,7 @@ function customSyntax(path: string, format: Pick<ConfigFormat, 'parse'> & Partia
     return { text, value: copy(value, path), hasComments: () => true, rewrite };
   }
   const holds = (leaf: unknown): boolean => ['number', 'bigint', 'object'].includes(typeof leaf);
-  return { name: 'a file', holds, open, isReadOnly: !format.stringify };
+  return { name: 'a file', holds, open, isCustom: true, isReadOnly: !format.stringify };
 }
 
 export function syntaxOf(path: string, format: unknown = 'json'): Syntax {

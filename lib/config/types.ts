@@ -63,14 +63,14 @@ export type ConfigUpdateOptions = Omit<UpdateOptions, 'encoding' | 'flag' | 'mkd
 
 /** The `tr` of a `FileStore` or an `S3Store`, as far as a settings file uses it. */
 export interface ConfigTransaction {
+  /** As `tr.read`. */
   read(name: string): Promise<Buffer | undefined>;
-  readSync(name: string): Buffer | undefined;
+  /** As `tr.write`. */
   write(
     name: string,
     data: Buffer,
     options?: { mode?: number; checkAmbig?: boolean; signal?: AbortSignal },
   ): Promise<void>;
-  writeSync(name: string, data: Buffer, options?: { mode?: number; checkAmbig?: boolean; signal?: AbortSignal }): void;
 }
 
 /** Makes a call a part of a transaction. */
@@ -103,26 +103,30 @@ export interface ConfigOptions<Given = Record<string, unknown>> extends ConfigUp
 export interface ConfigFile<Value, Draft = Editable<Value>> {
   /** The absolute path. */
   readonly path: string;
+  /** The settings as a transaction has them. */
+  get(options: InTransaction | undefined): Promise<Frozen<Value>>;
   /** The settings, deeply frozen, and never older than a write that finished before this call. */
   get(): Promise<Frozen<Value>>;
-  get(options: InTransaction | undefined): Promise<Frozen<Value>>;
-  /** The sync twin of {@link ConfigFile.get}. */
-  getSync(): Frozen<Value>;
+  /** The sync twin of `get` in a transaction. */
   getSync(options: InTransaction | undefined): Frozen<Value>;
+  /** The sync twin of `get`. */
+  getSync(): Frozen<Value>;
+  /** An update that lands with a transaction, or not at all. */
+  update(change: (draft: Draft) => unknown, options: ConfigUpdateOptions & InTransaction): Promise<Frozen<Value>>;
   /**
    * Locks and reads the file, lets `change` edit a draft, validates that, and atomically writes what has changed and
    * nothing else. Gives the new settings. If anything fails, the file stays as it was.
    */
   update(change: (draft: Draft) => unknown, options?: ConfigUpdateOptions): Promise<Frozen<Value>>;
-  update(change: (draft: Draft) => unknown, options: ConfigUpdateOptions & InTransaction): Promise<Frozen<Value>>;
-  /** The sync twin of {@link ConfigFile.update}. */
-  updateSync<Result>(
-    change: (draft: Draft) => Result extends PromiseLike<unknown> ? never : Result,
-    options?: ConfigUpdateOptions,
-  ): Frozen<Value>;
+  /** The sync twin of `update` in a transaction. */
   updateSync<Result>(
     change: (draft: Draft) => Result extends PromiseLike<unknown> ? never : Result,
     options: ConfigUpdateOptions & InTransaction,
+  ): Frozen<Value>;
+  /** The sync twin of `update`. */
+  updateSync<Result>(
+    change: (draft: Draft) => Result extends PromiseLike<unknown> ? never : Result,
+    options?: ConfigUpdateOptions,
   ): Frozen<Value>;
   /** An update that stores `value` in this file, even if it equals the default, and makes the objects on the way to it. */
   set(key: ConfigKey, value: unknown, options?: ConfigUpdateOptions & InTransaction): Promise<Frozen<Value>>;

@@ -11,7 +11,7 @@ export const DEEPEST = 256;
 export function isPlain(value: unknown): value is Plain {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
-  return prototype === null || Object.getPrototypeOf(prototype) === null;
+  return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
 /** Not `object[key]`, which finds a `constructor` in every object. */
@@ -87,23 +87,44 @@ export function tooDeep(path: string): ExactFsError {
   });
 }
 
-function compare(a: unknown, b: unknown, isInOrder: boolean): boolean {
+/** To list the keys of a large object, the engine has to sort them. So the list is kept, once the object is frozen. */
+const knownKeys = new WeakMap<object, readonly string[]>();
+const MANY_KEYS = 128;
+
+export function keysOf(object: Plain): readonly string[] {
+  return knownKeys.get(object) ?? Object.keys(object);
+}
+
+/** Freezes an object whose members are frozen, and which has `keys`. */
+export function freezeWith(object: Plain, keys: readonly string[]): Plain {
+  if (keys.length >= MANY_KEYS) knownKeys.set(object, keys);
+  return Object.freeze(object);
+}
+
+/** For each object or array on the way to the first difference: how many members at its head are those of the other. */
+export type SameHeads = Map<unknown, { readonly other: unknown; readonly count: number }>;
+
+function compare(a: unknown, b: unknown, isInOrder: boolean, heads?: SameHeads): boolean {
   if (Object.is(a, b)) return true;
   if (typeof a !== 'object' || typeof b !== 'object') return false;
+  let index = 0;
   if (Array.isArray(a)) {
     if (!Array.isArray(b) || a.length !== b.length) return false;
-    for (let index = 0; index < a.length; index++) if (!compare(a[index], b[index], isInOrder)) return false;
-    return true;
-  }
-  if (!isPlain(a) || !isPlain(b)) return process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
-  const [keys, others] = [Object.keys(a), Object.keys(b)];
-  if (keys.length !== others.length) return false;
-  for (let index = 0; index < keys.length; index++) {
-    const key = keys[index] as string;
-    if (key !== others[index] && (isInOrder || !Object.hasOwn(b, key))) return false;
-    if (!compare(a[key], b[key], isInOrder)) return false;
-  }
-  return true;
+    while (index < a.length && compare(a[index], b[index], isInOrder, heads)) index++;
+    if (index === a.length) return true;
+  } else if (isPlain(a) && isPlain(b)) {
+    const keys = keysOf(a);
+    const others = keysOf(b);
+    if (keys.length !== others.length) return false;
+    for (; index < keys.length; index++) {
+      const key = keys[index] as string;
+      if (key !== others[index] && (isInOrder || !Object.hasOwn(b, key))) break;
+      if (!compare(a[key], b[key], isInOrder, heads)) break;
+    }
+    if (index === keys.length) return true;
+  } else return process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
+  heads?.set(a, { other: b, count: index });
+  return false;
 }
 
 /** The order of keys does not count. */
@@ -111,9 +132,9 @@ export function isSame(a: unknown, b: unknown): boolean {
   return compare(a, b, false);
 }
 
-/** The order of keys counts too. */
-export function isIdentical(a: unknown, b: unknown): boolean {
-  return compare(a, b, true);
+/** The order of keys counts too. `heads` learns what need not be compared again. */
+export function isIdentical(a: unknown, b: unknown, heads?: SameHeads): boolean {
+  return compare(a, b, true, heads);
 }
 
 /** A deep copy. `finish` gets each new object and array with its original. `path` is the file to name if it is too deep. */
@@ -124,7 +145,7 @@ export function copy<T>(value: T, path: string, finish?: (made: object, from: ob
   if (Array.isArray(value)) made = value.map((item) => copy(item, path, finish, depth + 1));
   else if (isPlain(value)) {
     made = {};
-    for (const key of Object.keys(value)) put(made, key, copy(value[key], path, finish, depth + 1));
+    for (const key of keysOf(value)) put(made, key, copy(value[key], path, finish, depth + 1));
   } else return hasTag(value, 'Date') && value.constructor.name === 'Date' ? (new Date(Number(value)) as T) : value;
   finish?.(made, value);
   return made as T;
@@ -139,13 +160,17 @@ export function dropUndefined(value: unknown, depth = 1): void {
 }
 
 /** Freezes a value that nobody else has, at every level. A part that is frozen already is so throughout. */
-export function freeze<T>(value: T, path: string, depth = 1): T {
-  if (typeof value !== 'object' || value === null || Object.isFrozen(value)) return value;
+export function freeze<T>(value: T, path: string, isAllNew = false, depth = 1): T {
+  if (typeof value !== 'object' || value === null || (!isAllNew && Object.isFrozen(value))) return value;
   if (depth > DEEPEST) throw tooDeep(path);
-  if (Array.isArray(value)) for (const item of value) freeze(item, path, depth + 1);
-  else if (isPlain(value)) for (const key of Object.keys(value)) freeze(value[key], path, depth + 1);
-  else return value;
-  return Object.freeze(value);
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) freeze(value[index], path, isAllNew, depth + 1);
+    return Object.freeze(value);
+  }
+  if (!isPlain(value)) return value;
+  const keys = Object.keys(value);
+  for (const key of keys) if (typeof value[key] === 'object') freeze(value[key], path, isAllNew, depth + 1);
+  return freezeWith(value, keys) as T;
 }
 
 /**
@@ -156,7 +181,9 @@ export function withDefaults(defaults: unknown, stored: unknown, isInFileOrder =
   if (!isPlain(defaults) || !isPlain(stored)) return stored === undefined ? defaults : stored;
   const keys = Object.keys(defaults);
   if (keys.length === 0) return stored;
-  const merged = isInFileOrder ? { ...stored } : { ...defaults, ...stored };
+  const merged: Plain = {};
+  if (!isInFileOrder) for (const key of keys) put(merged, key, undefined);
+  for (const key of keysOf(stored)) put(merged, key, stored[key]);
   for (const key of keys) put(merged, key, withDefaults(defaults[key], own(stored, key), isInFileOrder));
   return merged;
 }

@@ -240,6 +240,23 @@ test('a file whose name suggests another format is told of the option', () => {
   expect(warn.mock.calls[0][0]).toContain("give the option format: 'toml'");
 });
 
+test('a change to a large file differs only there, and is checked too', () => {
+  const list = Array.from({ length: 20_000 }, (_, id) => ({ id, name: `"a record" ] ${id}`, tags: [] }));
+  const { settings, text } = setUp(JSON.stringify({ list }, null, 1));
+  function change({ list }) {
+    list[19_000].name = 'new';
+    list[5].tags.push('x');
+    delete list[6].id;
+  }
+  change({ list });
+  const value = settings.updateSync(change);
+  expect([
+    text() === JSON.stringify({ list }, null, 1),
+    Object.isFrozen(value.list[5].tags),
+    text().length > 2 ** 20,
+  ]).toEqual([true, true, true]);
+});
+
 test('a path that only looks like one is refused', () => {
   expect(() => configFile('~/settings.json')).toThrow(/only a shell expands.*homedir/);
   expect(() => configFile('s3://bucket/settings.json')).toThrow(/not a URL.*S3Store/);

@@ -1,7 +1,8 @@
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { start } from '../support/processes.js';
+import { projectRoot, start } from '../support/processes.js';
 import { scratch } from '../support/scratch.js';
 
 function run(example, ...args) {
@@ -23,6 +24,25 @@ test('json-config changes and follows a file with comments, and leaves it alone 
   expect([good.code, bad.code, bad.stderr]).toEqual([0, 1, expect.stringContaining('file: port: ')]);
   expect(await watcher.line()).toBe('{"port":80,"logLevel":"info","name":"x"}');
   expect(fs.readFileSync(path, 'utf8')).toBe('{\n  "port": 80, // mine\n  "name": "x"\n}\n');
+});
+
+test('config gets, sets and unsets a key above the settings of the user', async () => {
+  const root = scratch({ 'home/demo-nodejs/config.toml': '[ui]\npager = "less"\n', 'demo.yaml': 'name: x # ours\n' });
+  const program = join(projectRoot, 'build/examples/json-config/config.js');
+  const options = { cwd: root, env: { ...process.env, XDG_CONFIG_HOME: join(root, 'home') }, encoding: 'utf8' };
+  const config = (...args) => execFileSync(process.execPath, [program, ...args], options);
+  const text = () => fs.readFileSync(join(root, 'demo.yaml'), 'utf8');
+  expect(config('get', 'ui.color')).toBe('true default\n');
+  config('set', 'ui.pager', 'no');
+  expect([config('get', 'ui.pager'), text()]).toEqual([
+    `"no" ${join(root, 'demo.yaml')}\n`,
+    'name: x # ours\nui:\n  pager: "no"\n',
+  ]);
+  config('unset', 'ui.pager');
+  expect([config('get', 'ui.pager'), text()]).toEqual([
+    `"less" ${join(root, 'home/demo-nodejs/config.toml')}\n`,
+    'name: x # ours\n',
+  ]);
 });
 
 test('bookmark-server answers with every same-size change at once, and sends it as an event', async () => {

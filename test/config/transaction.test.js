@@ -2,7 +2,9 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { configFile } from 'exactfs/config';
+import { S3Store } from 'exactfs/s3';
 import { describe, expect, test } from 'vitest';
+import { servers } from '../s3/support/buckets.js';
 import { modes } from '../support/modes.js';
 import { scratch } from '../support/scratch.js';
 
@@ -85,6 +87,30 @@ test('updates of one file at once lose nothing and keep their order, by whatever
     await Promise.all(updates);
   });
   expect(JSON.parse(text('s'))).toEqual({ list: items });
+});
+
+describe.each(servers)('in an S3Store on $name', ({ bucketOf }) => {
+  test('a relative path is a name in the store, and two hosts lose no update', async (context) => {
+    const { open } = await bucketOf(context);
+    const hosts = [0, 1].map(() => new S3Store(open({ cache: false })));
+    await hosts[0].transaction((tr) => tr.write('site/settings.yaml', 'runs: 0 # so far\n'));
+    const local = project({ 'user.json': '{"step":2}' }).open('user.json');
+    const settings = configFile('site/settings.yaml', { format: 'yaml', defaults: local });
+    const count = (transaction) =>
+      settings.update((draft) => Object.assign(draft, { runs: draft.runs + draft.step }), { transaction });
+    await Promise.all(hosts.map((store) => store.transaction((tr) => Promise.all([count(tr), count(tr)]))));
+    const text = () => hosts[1].snapshot((view) => view.read('site/settings.yaml', 'utf8'));
+    expect([await text(), fs.existsSync('site')]).toEqual(['runs: 8 # so far\n', false]);
+
+    await hosts[0].transaction(async (transaction) => {
+      const origins = await Promise.all(['runs', 'step'].map((key) => settings.origin(key, { transaction })));
+      expect(origins).toEqual(['site/settings.yaml', local.path]);
+      await expect(local.set('step', 1, { transaction })).rejects.toMatchObject({ code: 'EXACTFS_OUTSIDE_ROOT' });
+      expect(await settings.unset('runs', { transaction })).toEqual({ step: 2 });
+    });
+    await hosts[1].rollback();
+    expect(await text()).toBe('runs: 8 # so far\n');
+  });
 });
 
 test('one file can be two layers, as when a project is the home folder', async () => {

@@ -1,6 +1,7 @@
 // Checked by schema.test.js against the built declarations, and never run.
-import { type CachedFile, cachedFile } from 'exactfs';
+import { type CachedFile, cachedFile, FileStore } from 'exactfs';
 import { type ConfigFile, configFile } from 'exactfs/config';
+import type { S3Store } from 'exactfs/s3';
 import * as v from 'valibot';
 import YAML from 'yaml';
 import { z } from 'zod';
@@ -82,6 +83,24 @@ configFile('f', { format: YAML }).updateSync((draft) => {
 configFile('f', {
   format: { parse: JSON.parse, stringify: (_, { text }) => [text, typeOf(text).is<string>(true)].join() },
 });
+
+const project = configFile('f', {
+  format: 'yaml',
+  defaults: plain,
+  migrations: { 1: (draft) => delete draft.old.key },
+});
+typeOf(project.getSync().log.level).is<string>(true);
+typeOf(await project.origin(['log', 'level'])).is<string | undefined>(true);
+typeOf(configFile('f', { schema: zod, defaults: withZod }).getSync().since).is<Date>(true);
+await new FileStore('.').transaction((transaction) => project.unset('port', { transaction }));
+await ({} as S3Store).transaction(async (transaction) => {
+  await project.update((draft) => draft.port++, { transaction });
+  typeOf((await project.set('port', 1, { transaction })).port).is<number>(true);
+  typeOf((await project.get({ transaction })).port).is<number>(true);
+});
+configFile('f', { format: { parse: JSON.parse }, defaults: ['a'] }).updateSync((draft) => draft.push('b'));
+// @ts-expect-error: no such format
+configFile('f', { format: 'xml' });
 
 cachedFile('f', async (file) => file.text({ encoding: 'koi8-r' })).watch((value) => typeOf(value).is<string>(true));
 /** A program's own stand-in for a cache needs no `watch`. */

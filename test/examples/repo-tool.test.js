@@ -42,7 +42,7 @@ test.each(Object.entries(savedAs))('files saved as %s give the same values', asy
 });
 
 test.each([
-  [{ '.hg/hgrc': '[ui]\n\nnonsense\n' }, ['x', node(1)], /hgrc:3: expected/],
+  [{ '.hg/hgrc': '[ui]\n\nnonsense\n' }, ['x', node(1)], /hgrc:3:1: not valid INI: expected/],
   [
     { '.hg/hgrc': '%include a\n', '.hg/a': '\n%include ./hgrc\n' },
     ['x', node(1)],

@@ -9,6 +9,8 @@ import { type Match, matchMembers, type Origins } from './match-members.js';
 import { Rearrangement, withoutLastLine } from './rearrangement.js';
 
 export class BracketEditor {
+  /** The new text of each value that was more than copied in part, with what it is to hold. */
+  readonly parts: [text: string, value: unknown][] = [];
   readonly #document: Document;
   readonly #origins: Origins;
   #knownStyle: Style | undefined;
@@ -34,8 +36,9 @@ export class BracketEditor {
   edit(span: ValueSpan, old: unknown, value: unknown, indent: string, isInline: boolean): string {
     const { text } = this.#document;
     const members = isSameKind(old, value) ? span.members : undefined;
-    if (!members) return this.print(value, isInline ? undefined : indent, text.slice(span.start, span.end));
-    if (members.length === 0) return this.#fill(span, value, indent, isInline);
+    if (!members)
+      return this.#note(this.print(value, isInline ? undefined : indent, text.slice(span.start, span.end)), value);
+    if (members.length === 0) return this.#note(this.#fill(span, value, indent, isInline), value);
 
     const matches = matchMembers(() => members.map(({ key }) => key?.name as string), old, value, this.#origins);
     const textOf = (match: Match): string => {
@@ -49,7 +52,7 @@ export class BracketEditor {
     if (matches.length !== members.length || matches.some(({ was }, index) => was !== index)) {
       if (span.lacksBrackets) return this.print(value, undefined);
       const inside = new Rearrangement(text, this.#style, span, members, indent).inside(matches, textOf);
-      return text[span.start] + inside + text[span.end - 1];
+      return this.#note(text[span.start] + inside + text[span.end - 1], value);
     }
     let [made, copied] = ['', span.start];
     for (const match of matches) {
@@ -59,6 +62,11 @@ export class BracketEditor {
       copied = member.value.end;
     }
     return made + text.slice(copied, span.end);
+  }
+
+  #note(text: string, value: unknown): string {
+    this.parts.push([text, value]);
+    return text;
   }
 
   /** The first members of an empty object or array go ahead of any comments on the lines in it, which are not theirs. */

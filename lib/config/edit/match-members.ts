@@ -1,5 +1,5 @@
 // Which member of an old object or array each member of the new one is, so that it keeps its text and its comments.
-import { isIndex, isSame, type Plain } from '../values.js';
+import { isIndex, isSame, keysOf, type Plain } from '../values.js';
 
 /** For each object or array that was changed, the one in the old value that it was made from. */
 export type Origins = ReadonlyMap<unknown, unknown>;
@@ -15,9 +15,12 @@ export interface Match {
 
 /** `keys` are those of the old members, as the text has them. */
 function matchKeys(keys: readonly string[], old: Plain, object: Plain): Match[] {
-  const wanted = Object.keys(object);
-  if (wanted.length === keys.length && wanted.every((key, index) => key === keys[index])) {
-    return wanted.map((key, was) => ({ key, was, old: old[key], value: object[key] }));
+  const wanted = keysOf(object);
+  // Mostly the keys stay as they are, and any new ones follow.
+  if (keysOf(old).length === keys.length && keys.every((key, index) => key === wanted[index])) {
+    return wanted.map((key, was) =>
+      was < keys.length ? { key, was, old: old[key], value: object[key] } : { key, value: object[key] },
+    );
   }
   const last = new Map(keys.map((key, index) => [key, index]));
   const kept: Match[] = [];

@@ -16,6 +16,8 @@ export interface Format {
   readonly name: string;
   /** Errors name `path`. */
   parse(text: string, path: string): Parsed;
+  /** For a format whose values read the same wherever they stand: a text without comments that is known to hold `value`. */
+  fromParts?(text: string, value: unknown): Parsed;
   /** Whether it has a way to write `leaf`, beyond text, booleans, finite numbers and long integers. */
   holds(leaf: unknown): boolean;
   /** For a format that has only text: what was read, with the types that `defaults` have. */

@@ -88,9 +88,19 @@ const STRING = /"[^"\\]*(?:\\.[^"\\]*)*"/y;
 const WORD = /[^\s,\]}/]*/y;
 /** Up to the next bracket that is not in a string or a comment, or for a good stretch. */
 const NO_BRACKET = /(?:[^"[\]{}/]+|"[^"\\]*(?:\\.[^"\\]*)*"|\/\/[^\r\n]*|\/\*.*?\*\/){0,1000}/sy;
-const LONG_INTEGER = /(?:^|[\s:,[-])\d{16,}(?![\d.eE"])/;
+/** With its digits spelled out, the engine can skip most of a text. */
+const MANY_DIGITS = new RegExp(`${'\\d'.repeat(16)}+`, 'g');
+
+/** It may be mistaken about what is in a string. */
+function hasLongInteger(text: string): boolean {
+  for (const { 0: digits, index } of text.matchAll(MANY_DIGITS)) {
+    if (/^[\s:,[-]?$/.test(text.charAt(index - 1)) && !/[.eE"]/.test(text.charAt(index + digits.length))) return true;
+  }
+  return false;
+}
 
 function skip(pattern: RegExp, text: string, offset: number): number {
+  if (pattern === GAP && text.charCodeAt(offset) > 32 && text[offset] !== '/') return offset;
   pattern.lastIndex = offset;
   pattern.test(text);
   return pattern.lastIndex;
@@ -154,18 +164,20 @@ const notation: Notation = {
   },
 };
 
+function withoutComments(text: string, value: unknown): Document {
+  const body = new JsonSpan(text, skip(GAP, text, 0), text.trimEnd().length);
+  return { text, value, notation, body, mayHaveComments: false };
+}
+
 function parse(text: string, path: string): Document {
   // Most files are plain JSON, which the engine's own parser reads many times faster. But it rounds long integers.
   let value: unknown;
   try {
-    if (!LONG_INTEGER.test(text)) value = JSON.parse(text);
+    if (!hasLongInteger(text)) value = JSON.parse(text);
   } catch {
     // The other parser reads it, or names the fault.
   }
-  if (value !== undefined) {
-    const body = new JsonSpan(text, skip(GAP, text, 0), text.trimEnd().length);
-    return { text, value, notation, body, mayHaveComments: false };
-  }
+  if (value !== undefined) return withoutComments(text, value);
   value = parseWithComments(text, path);
   if (value !== undefined)
     return { text, value, notation, body: new JsonSpan(text, skip(GAP, text, 0)), mayHaveComments: true };
@@ -175,4 +187,4 @@ function parse(text: string, path: string): Document {
   return { ...parse(`${comments}{}${lineEnd}`, path), value: undefined };
 }
 
-export const json: Format = { name: 'JSON', parse, holds: (leaf) => leaf === null };
+export const json: Format = { name: 'JSON', parse, fromParts: withoutComments, holds: (leaf) => leaf === null };
