@@ -45,6 +45,11 @@ test.each([
   expect(edited(before, change)).toBe(after);
 });
 
+test('a text of millions of escapes is passed over', () => {
+  const before = JSON.stringify({ a: ['\n'.repeat(5e6)], b: 1 });
+  expect(edited(before, set({ b: 2 })).slice(-11)).toBe('\\n"],"b":2}');
+});
+
 const key = fc.oneof(
   fc.constantFrom('a', 'b', '', '__proto__', 'constructor', 'a.b', '0', '//', '"'),
   fc.string({ unit: 'binary', maxLength: 3 }),

@@ -28,7 +28,7 @@ const roomOf = (path) => path.split('/')[0].replace(/\.[jt]s$/, '');
 const levelOf = (path) => LEVELS.findIndex((rooms) => rooms.includes(roomOf(path)));
 const sources = fs
   .readdirSync(lib, { recursive: true })
-  .filter((path) => path.endsWith('ts'))
+  .filter((path) => path.endsWith('.ts'))
   .map((path) => [path, fs.readFileSync(join(lib, path), 'utf8')]);
 
 const imports = sources.flatMap(([path, text]) =>

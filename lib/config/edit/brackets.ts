@@ -40,7 +40,8 @@ export class BracketEditor {
       return this.#note(this.print(value, isInline ? undefined : indent, text.slice(span.start, span.end)), value);
     if (members.length === 0) return this.#note(this.#fill(span, value, indent, isInline), value);
 
-    const matches = matchMembers(() => members.map(({ key }) => key?.name as string), old, value, this.#origins);
+    const keys = (): string[] => members.map(({ key }) => key?.name as string);
+    const matches = matchMembers(keys, span.flatten?.(old) ?? old, span.flatten?.(value) ?? value, this.#origins);
     const textOf = (match: Match): string => {
       const index = match.was as number;
       const member = members[index] as Member;

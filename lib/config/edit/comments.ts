@@ -1,6 +1,6 @@
 // The comments of a key, looked up by its path: for a key that moves to another name or another object.
-import { changesBetween, isPlain, isSame, isSameKind, type KeyPath, valueAt } from '../values.js';
-import { type Document, indentAt, lineEndOf, lineStart, type Span, type ValueSpan } from './document.js';
+import { isPlain, isSame, isSameKind, type KeyPath, own } from '../values.js';
+import { type Document, indentAt, lineEndOf, lineStart, type Span, spansLines, type ValueSpan } from './document.js';
 import { cut, startsWith } from './slots.js';
 
 interface Place extends Span {
@@ -25,8 +25,8 @@ function placesIn({ text, body, notation }: Document): Place[] {
   }
   if (!('list' in body)) addMembers(body, []);
   else {
-    for (const { statement, own } of cut(`${text}\n`, body.list).slots) {
-      if (statement && own.text.endsWith('\n')) places.push({ ...statement, above: own.above });
+    for (const { statement, own: piece } of cut(`${text}\n`, body.list).slots) {
+      if (statement && piece.text.endsWith('\n')) places.push({ ...statement, above: piece.above });
       if (statement?.value) addMembers(statement.value, statement.path);
     }
   }
@@ -49,10 +49,13 @@ export function hasComments(document: Document, keys: KeyPath): boolean {
   });
 }
 
-/** The paths of `value` at `path`, and of the keys in it. */
-function pathsIn(value: unknown, path: KeyPath): KeyPath[] {
-  const keys = isPlain(value) ? Object.keys(value) : [];
-  return [path, ...keys.flatMap((key) => pathsIn(valueAt(value, [key]), [...path, key]))];
+/** The keys that `from` has and `to` lacks, outermost first, with their values. */
+function keysLost(from: unknown, to: unknown, outer: KeyPath = []): [KeyPath, unknown][] {
+  return Object.entries(isPlain(from) ? from : {}).flatMap(([key, value]) => {
+    const [path, other] = [[...outer, key], own(to, key)];
+    const inner = keysLost(value, other, path);
+    return other === undefined ? [[path, value] as [KeyPath, unknown], ...inner] : inner;
+  });
 }
 
 /**
@@ -60,49 +63,35 @@ function pathsIn(value: unknown, path: KeyPath): KeyPath[] {
  * other has come with its value. Unless that value is an object or `isRenaming` is set, it must have the same name.
  */
 export function withMovedComments(before: Document, now: Document, isRenaming: boolean): string {
-  const changes = changesBetween(before.value, now.value).filter(({ path }) =>
-    path.every((key) => typeof key === 'string'),
-  );
-  const gone = changes
-    .flatMap(({ path }) => pathsIn(valueAt(before.value, path), path))
-    .filter((path) => valueAt(now.value, path) === undefined);
-  const added = changes
-    .flatMap(({ path, value }) => (value === undefined ? [] : pathsIn(value, path)))
-    .filter((path) => valueAt(before.value, path) === undefined);
-  if (gone.length === 0 || added.length === 0) return now.text;
-
-  const places = new Map(placesIn(now).map((place) => [JSON.stringify(place.path), place]));
-  const insertions: [offset: number, text: string][] = [];
-  const moves = new Map<KeyPath, KeyPath>();
-  const old = placesIn(before).filter((place) => place.above || beside(before, place));
-  for (const from of gone) {
-    const value = valueAt(before.value, from);
-    if (!old.some(({ path }) => startsWith(path, from)) || [...moves.keys()].some((path) => startsWith(from, path)))
-      continue;
-    const equal = added.filter((path) => isSame(valueAt(now.value, path), value));
+  const added = keysLost(now.value, before.value);
+  const moves: [from: KeyPath, to: KeyPath][] = [];
+  for (const [from, value] of added.length > 0 ? keysLost(before.value, now.value) : []) {
+    const equal = added.filter(([, other]) => isSame(other, value)).map(([path]) => path);
     const named = equal.filter((path) => path.at(-1) === from.at(-1));
     const [to, other] = named.length > 0 || !(isRenaming || isSameKind(value, value)) ? named : equal;
-    if (!to || other) continue;
-    moves.set(from, to);
-    for (const source of old.filter(({ path }) => startsWith(path, from))) {
-      const id = JSON.stringify([...to, ...source.path.slice(from.length)]);
-      const target = places.get(id);
-      if (!target || target.above || beside(now, target)) continue;
-      places.delete(id);
-      const above = source.above.replace(/^[ \t]*(?=\S)/gm, indentAt(now.text, target.start));
-      const comment = beside(before, source);
-      const start = lineStart(now.text, target.start);
-      // A comment goes beside only what ends its line, and only where the old one shows that this is allowed.
-      insertions.push([start, above]);
-      if (
-        /^(\r?\n|$)/.test(now.text.slice(target.end, target.end + 2)) &&
-        !now.text.slice(start, target.end).match(/\|-?\r?\n/)
-      ) {
-        insertions.push([target.end, comment]);
-      } else if (comment)
-        insertions.push([start, indentAt(now.text, target.start) + comment.trim() + lineEndOf(now.text)]);
-    }
+    if (to && !other) moves.push([from, to]);
+  }
+  if (moves.length === 0) return now.text;
+
+  const { text } = now;
+  const targets = new Map(placesIn(now).map((place) => [JSON.stringify(place.path), place]));
+  const insertions: [offset: number, text: string][] = [];
+  for (const source of placesIn(before)) {
+    const [from, to] = moves.find(([path]) => startsWith(source.path, path)) ?? [];
+    const id = from && to ? JSON.stringify([...to, ...source.path.slice(from.length)]) : '';
+    const target = targets.get(id);
+    if (!target || target.above || beside(now, target)) continue;
+    targets.delete(id);
+    const [start, indent, comment] = [
+      lineStart(text, target.start),
+      indentAt(text, target.start),
+      beside(before, source),
+    ];
+    insertions.push([start, source.above.replace(/^[ \t]*(?=\S)/gm, indent)]);
+    // The comment stays beside a key that has one line to itself. Elsewhere it might become a part of the value.
+    if (!spansLines(text, target) && /^[\r\n]?$/.test(text.charAt(target.end))) insertions.push([target.end, comment]);
+    else if (comment) insertions.push([start, indent + comment.trim() + lineEndOf(text)]);
   }
   insertions.reverse().sort(([a], [b]) => b - a);
-  return insertions.reduce((text, [offset, more]) => text.slice(0, offset) + more + text.slice(offset), now.text);
+  return insertions.reduce((made, [offset, more]) => made.slice(0, offset) + more + made.slice(offset), text);
 }

@@ -15,6 +15,8 @@ export interface ValueSpan extends Span {
   readonly members?: readonly Member[];
   /** Set for the object of one key in YAML's `[key: value]`. */
   readonly lacksBrackets?: boolean;
+  /** For TOML's `{ a.b = 1 }`: gives a value of this place with one key for each member. */
+  flatten?(value: unknown): unknown;
 }
 
 /** An item, or a key with its value, in brackets. */

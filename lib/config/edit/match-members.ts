@@ -1,5 +1,5 @@
 // Which member of an old object or array each member of the new one is, so that it keeps its text and its comments.
-import { isIndex, isSame, keysOf, type Plain } from '../values.js';
+import { isIndex, isPlain, isSame, keysOf, type Plain } from '../values.js';
 
 /** For each object or array that was changed, the one in the old value that it was made from. */
 export type Origins = ReadonlyMap<unknown, unknown>;
@@ -70,7 +70,17 @@ function signature(value: unknown): string {
   return JSON.stringify(value, (_, part) => (typeof part === 'bigint' ? `${part}n` : part));
 }
 
-/** The surest evidence comes first: being the same object, being equal in place, being equal, and last the place alone. */
+/** The keys of an object with their plain values, such as a name or an id. */
+function traitsOf(item: unknown): string[] {
+  return Object.entries(isPlain(item) ? item : {}).flatMap(([key, value]) =>
+    typeof value === 'object' ? [] : `${key}\0${value}`,
+  );
+}
+
+/**
+ * The surest evidence comes first: being the same object, being equal in place, being equal, having a
+ * member that no other has, and last the place alone.
+ */
 function matchItems(old: readonly unknown[], items: readonly unknown[], origins: Origins): Match[] {
   const matches: Match[] = items.map((value) => ({ value, was: undefined, old: undefined }));
   const isTaken = new Uint8Array(old.length);
@@ -111,6 +121,14 @@ function matchItems(old: readonly unknown[], items: readonly unknown[], origins:
   matches.forEach(({ value, was }, index) => {
     if (was === undefined && equals.size > 0) pair(index, equals.get(signature(value))?.pop());
   });
+
+  const owners = new Map<string, number | undefined>();
+  for (let was = 0; was < old.length; was++) {
+    if (!isTaken[was]) for (const trait of traitsOf(old[was])) owners.set(trait, owners.has(trait) ? undefined : was);
+  }
+  for (let index = 0; index < items.length && owners.size > 0; index++) {
+    if (matches[index]?.was === undefined) for (const trait of traitsOf(items[index])) pair(index, owners.get(trait));
+  }
 
   for (let index = 0; index < items.length; index++) {
     const before = index === 0 ? -1 : matches[index - 1]?.was;

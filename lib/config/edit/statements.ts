@@ -117,7 +117,7 @@ export class StatementEditor {
       const text =
         span.members && isSameKind(old, value)
           ? this.#brackets.edit(span, old, value, indent, false)
-          : this.#format.printValue?.(value, place);
+          : this.#format.printValue?.(value, place)?.replace(/\r?\n/g, this.#lineEnd);
       if (text !== undefined) {
         const [head, tail] = [
           this.#text.slice(statement.start, span.start),
@@ -139,10 +139,10 @@ export class StatementEditor {
 
     const piece = this.#print(path, value, place);
     const [beside = ''] =
-      /^[ \t]+[#;][^\r\n]*/.exec(
+      /^[ \t]*[#;][^\r\n]*/.exec(
         own.text.slice(indentAt(this.#text, statement.start).length + statement.end - statement.start),
       ) ?? [];
-    piece.text = piece.text.replace(/(?=\r?\n)/, () => beside);
+    piece.text = piece.text.replace(/(?=\r?\n)/, () => beside.replace(/^\S/, ' $&'));
     piece.above = own.above;
     if (piece.kind !== own.kind) return piece;
     for (const other of last ? [] : group) if (!other.statement?.isFixed) other.pieces = [];

@@ -27,7 +27,11 @@ export interface Format {
 export function syntaxError(path: string, text: string, offset: number, problem: string): ExactFsError {
   const lines = text.slice(0, offset).split(/\r\n?|\n/);
   const [line, column] = [lines.length, (lines.at(-1) as string).length + 1];
-  const message = printable(`${path}:${line}:${column}: ${problem}`);
+  // Text that was pasted from a web page can look right and not be.
+  const [hidden] =
+    /[\u00a0\u2000-\u200d\u202f\ufeff]/.exec(lines.at(-1) + (/.*/.exec(text.slice(offset))?.[0] ?? '')) ?? [];
+  const hint = hidden && !problem.includes('U+') ? '; this line has a space that is not a plain one' : '';
+  const message = printable(`${path}:${line}:${column}: ${problem}${hint}`);
   return Object.assign(new ExactFsError('EXACTFS_SYNTAX', message, { path }), { line, column });
 }
 

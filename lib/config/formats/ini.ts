@@ -6,8 +6,8 @@ import { type Dialect, git, type IniStatement, mercurial } from './ini-dialects.
 
 const GIT_NAME = /(gitconfig[^\\/]*|\.gitmodules|config\.worktree|git[\\/]((modules|worktrees)[\\/].*[\\/])?config)$/;
 const MERCURIAL_NAME = /(hgrc|\.rc|mercurial\.ini)$/i;
-/** A subsection, or a first key that is indented. Mercurial would refuse the second. */
-const LOOKS_LIKE_GIT = /^[ \t]*\[[\w.-]+ "|^[ \t]*\[.*\].*\r?\n(?:[ \t]*(?:[#;].*)?\r?\n)*[ \t]+[a-z]/im;
+/** A subsection, or a tab before the first key of a section, which Mercurial would refuse. */
+const LOOKS_LIKE_GIT = /^[ \t]*\[[\w.-]+ "|^[ \t]*\[.*\].*\r?\n(?:[ \t]*(?:[#;].*)?\r?\n)*\t[a-z]/im;
 
 /** INI has no brackets. */
 const notation: Notation = { comment: /[#;][^\r\n]*/g, colon: ' = ', printKey: String, printLeaf: String };

@@ -84,10 +84,7 @@ function parseWithComments(text: string, path: string): unknown {
 
 const COMMENT = /\/\/[^\r\n]*|\/\*.*?\*\//gs;
 const GAP = /(?:\s+|\/\/[^\r\n]*|\/\*.*?\*\/)*/sy;
-const STRING = /"[^"\\]*(?:\\.[^"\\]*)*"/y;
 const WORD = /[^\s,\]}/]*/y;
-/** Up to the next bracket that is not in a string or a comment, or for a good stretch. */
-const NO_BRACKET = /(?:[^"[\]{}/]+|"[^"\\]*(?:\\.[^"\\]*)*"|\/\/[^\r\n]*|\/\*.*?\*\/){0,1000}/sy;
 /** With its digits spelled out, the engine can skip most of a text. */
 const MANY_DIGITS = new RegExp(`${'\\d'.repeat(16)}+`, 'g');
 
@@ -100,10 +97,38 @@ function hasLongInteger(text: string): boolean {
 }
 
 function skip(pattern: RegExp, text: string, offset: number): number {
-  if (pattern === GAP && text.charCodeAt(offset) > 32 && text[offset] !== '/') return offset;
   pattern.lastIndex = offset;
   pattern.test(text);
   return pattern.lastIndex;
+}
+
+function skipGap(text: string, offset: number): number {
+  let at = offset;
+  while (text.charCodeAt(at) <= 32) at++;
+  return text[at] === '/' ? skip(GAP, text, at) : at;
+}
+
+function endOfString(text: string, start: number): number {
+  for (let end = text.indexOf('"', start + 1); ; end = text.indexOf('"', end + 1)) {
+    let escapes = 0;
+    while (text[end - escapes - 1] === '\\') escapes++;
+    if (escapes % 2 === 0) return end + 1;
+  }
+}
+
+function endOfValue(text: string, start: number): number {
+  if (text[start] === '"') return endOfString(text, start);
+  if (text[start] !== '{' && text[start] !== '[') return skip(WORD, text, start);
+  for (let at = start, depth = 0; ; ) {
+    const character = text[at];
+    if (character === '"') at = endOfString(text, at);
+    else if (character === '/') at = skip(GAP, text, at);
+    else {
+      at++;
+      if (character === '{' || character === '[') depth++;
+      else if ((character === '}' || character === ']') && --depth === 0) return at;
+    }
+  }
 }
 
 /** A value in a text that is known to be valid. Its members are found when they are asked for, as few ever are. */
@@ -113,21 +138,10 @@ class JsonSpan implements ValueSpan {
   readonly #text: string;
   #members: Member[] | undefined;
 
-  constructor(text: string, start: number, end: number = JsonSpan.#endOf(text, start)) {
+  constructor(text: string, start: number, end: number = endOfValue(text, start)) {
     this.#text = text;
     this.start = start;
     this.end = end;
-  }
-
-  static #endOf(text: string, start: number): number {
-    if (text[start] !== '{' && text[start] !== '[') return skip(text[start] === '"' ? STRING : WORD, text, start);
-    for (let [at, depth] = [start, 0]; ; at = skip(NO_BRACKET, text, at)) {
-      const character = text[at];
-      if (character === '{' || character === '[') depth++;
-      else if (character !== '}' && character !== ']') continue;
-      else if (--depth === 0) return at + 1;
-      at++;
-    }
   }
 
   get members(): readonly Member[] | undefined {
@@ -135,19 +149,19 @@ class JsonSpan implements ValueSpan {
     const isObject = text[this.start] === '{';
     if (this.#members || (!isObject && text[this.start] !== '[')) return this.#members;
     this.#members = [];
-    for (let at = skip(GAP, text, this.start + 1); at < this.end - 1; ) {
+    for (let at = skipGap(text, this.start + 1); at < this.end - 1; ) {
       const start = at;
       let key: Member['key'];
       if (isObject) {
-        const end = skip(STRING, text, start);
+        const end = endOfString(text, start);
         const name = text.slice(start + 1, end - 1);
         key = { name: name.includes('\\') ? JSON.parse(text.slice(start, end)) : name, end };
-        at = skip(GAP, text, skip(GAP, text, end) + 1);
+        at = skipGap(text, skipGap(text, end) + 1);
       }
       const value = new JsonSpan(text, at);
-      at = skip(GAP, text, value.end);
+      at = skipGap(text, value.end);
       const comma = text[at] === ',' ? at : undefined;
-      if (comma !== undefined) at = skip(GAP, text, at + 1);
+      if (comma !== undefined) at = skipGap(text, at + 1);
       this.#members.push({ key, start, value, comma });
     }
     return this.#members;
@@ -165,7 +179,7 @@ const notation: Notation = {
 };
 
 function withoutComments(text: string, value: unknown): Document {
-  const body = new JsonSpan(text, skip(GAP, text, 0), text.trimEnd().length);
+  const body = new JsonSpan(text, skipGap(text, 0), text.trimEnd().length);
   return { text, value, notation, body, mayHaveComments: false };
 }
 
@@ -180,7 +194,7 @@ function parse(text: string, path: string): Document {
   if (value !== undefined) return withoutComments(text, value);
   value = parseWithComments(text, path);
   if (value !== undefined)
-    return { text, value, notation, body: new JsonSpan(text, skip(GAP, text, 0)), mayHaveComments: true };
+    return { text, value, notation, body: new JsonSpan(text, skipGap(text, 0)), mayHaveComments: true };
   // The first value goes after any comments.
   const lineEnd = lineEndOf(text);
   const comments = text.trim() === '' ? '' : text + (/[\r\n]/.test(text.slice(-1)) ? '' : lineEnd);

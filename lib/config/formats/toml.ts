@@ -23,6 +23,8 @@ interface TomlStatement extends Statement {
   readonly equals?: string;
 }
 
+/** Marks the name of a member whose key is dotted. No key has it, since TOML has no way to write it. */
+const DOTTED = '\ud800.';
 const TIME = /^\d\d:\d\d(:\d\d(\.\d+)?)?$/;
 
 function printString(text: string, like: string): string {
@@ -59,7 +61,8 @@ const notation: Notation = {
   colon: ' = ',
   hasOneLineObjects: true,
   hasFlatArrays: true,
-  printKey: (name) => (/^[\w-]+$/.test(name) ? name : doubleQuoted(name)),
+  printKey: (name) =>
+    name.startsWith(DOTTED) ? name.slice(DOTTED.length) : /^[\w-]+$/.test(name) ? name : doubleQuoted(name),
   printLeaf(value, like = '') {
     if (typeof value === 'string') return printString(value, like);
     if (typeof value === 'number') return printNumber(value, like);
@@ -69,6 +72,7 @@ const notation: Notation = {
 
 const dotted = (path: KeyPath): string =>
   path.flatMap((key) => (typeof key === 'string' ? notation.printKey(key) : [])).join('.');
+const flatName = (names: string[]): string => (names.length > 1 ? DOTTED + dotted(names) : names.join());
 const namesOf = ({ keys }: Toml.AST.TOMLKey): string[] => keys.map((key) => ('name' in key ? key.name : key.value));
 const isTables = (value: unknown): value is Plain[] => Array.isArray(value) && value.length > 0 && value.every(isPlain);
 
@@ -93,13 +97,21 @@ function spanOf(node: Toml.AST.TOMLContentNode, text: string): ValueSpan {
       span,
       node.elements.map((item) => ({ value: spanOf(item, text) })),
     );
-  // An inline table with dotted keys can only be replaced whole.
-  if (node.type !== 'TOMLInlineTable' || node.body.some(({ key }) => key.keys.length > 1)) return span;
+  if (node.type !== 'TOMLInlineTable') return span;
   const parts = node.body.map(({ key, value }) => ({
-    key: { name: namesOf(key).join(), end: key.range[1] },
+    key: { name: flatName(namesOf(key)), end: key.range[1] },
     value: spanOf(value, text),
   }));
-  return bracketed(text, span, parts);
+  const flatten = (table: unknown, outer: string[]): [string, unknown][] =>
+    Object.entries(table as Plain).flatMap(([name, value]): [string, unknown][] => {
+      const names = [...outer, name];
+      const isDotted =
+        isPlain(value) &&
+        Object.keys(value).length > 0 &&
+        parts.some(({ key }) => key.name.startsWith(`${DOTTED}${dotted(names)}.`));
+      return isDotted ? flatten(value, names) : [[flatName(names), value]];
+    });
+  return { ...bracketed(text, span, parts), flatten: (table) => Object.fromEntries(flatten(table, [])) };
 }
 
 function statementsOf(text: string, list: readonly TomlStatement[]): Statements<TomlStatement> {

@@ -22,6 +22,7 @@ test.each([
   ['.npmrc', 'keys outside a section', '//host/:token=x\n', set({ a: 'b' }), '//host/:token=x\na=b\n'],
   ['.gitconfig', 'a new file', '', set({ remote: { 'a "b"': { url: 'x # y' } } }), '[remote "a \\"b\\""]\n\turl = "x # y"\n'],
   ['.gitconfig', 'a comment beside a value', '[a]\n  b = x ; why\n  c\n', (d) => Object.assign(d.a, { b: 'y', c: false }), '[a]\n  b = y ; why\n  c = false\n'],
+  ['.gitconfig', 'and beside an empty one', '[a]\n\tb = # why\n', (d) => Object.assign(d.a, { b: 'x' }), '[a]\n\tb = x # why\n'],
   ['.gitconfig', 'a key in another case', '[Core]\n\tautoCRLF = x\n', set({ core: { autocrlf: 'y' } }), '[Core]\n\tautoCRLF = y\n'],
   ['.gitconfig', 'a key gets a second value', '[a]\n\tb = x\n\tc = 1\n', (d) => Object.assign(d.a, { b: ['x', 'y'] }), '[a]\n\tb = x\n\tb = y\n\tc = 1\n'],
   ['.gitconfig', 'and loses one', '[a]\n\tb = x # ex\n\tb = y\n\tb = z\n', (d) => d.a.b.shift(), '[a]\n\tb = y\n\tb = z\n'],

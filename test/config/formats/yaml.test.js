@@ -21,6 +21,7 @@ test.each([
   ['a plain value becomes a block', '80: 1 # why\nb:\n', set({ 80: { x: 1 }, b: [1] }), '80: # why\n  x: 1\nb:\n  - 1\n'],
   ['keys are sorted with their comments', '# bee\nb:\n  x: 1\n\na: 2 # ay\n', sortKeys, 'a: 2 # ay\n\n# bee\nb:\n  x: 1\n'],
   ['items move with their comments', '# bee\n- b\n- a # ay\n', (d) => d.sort(), '- a # ay\n# bee\n- b\n'],
+  ['even if they are copied and changed', '# one\n- id: 1\n# two\n- id: 2\n', (d) => d.splice(0, 2, { ...d[1], m: 1 }), '# two\n- id: 2\n  m: 1\n'],
   ['the key on the line of a dash', '- a: 1\n  b: 2\n', (d) => delete d[0].a, '- b: 2\n'],
   ['a key ahead of it', '- b: 2\n', (d) => d.splice(0, 1, { a: 1, b: 2 }), '- a: 1\n  b: 2\n'],
   ['the last item of all', '- a\n', (d) => d.pop(), '[]\n'],
