@@ -64,6 +64,11 @@ test('layers in three formats are edited in place, and none is stale', async (t)
   const system = configFile('hgrc', { format: 'ini', defaults: { ui: { color: true } } });
   const user = configFile('u.toml', { format: 'toml', defaults: system });
   const project = t.use(configFile('p.yaml', { format: 'yaml', defaults: user }));
+  // The `yaml` package reads the environment, which Deno's sandbox forbids.
+  if (process.versions.deno) {
+    await assert.rejects(async () => project.get(), /--allow-env/);
+    return assert.deepEqual((await t.use(user).set(['ui', 'pager'], 'more')).ui, { color: false, pager: 'more' });
+  }
   assert.deepEqual(await project.get(), { ui: { color: false, pager: 'less' }, name: 'x' });
   await t.use(user).set(['ui', 'pager'], 'more');
   t.files({ hgrc: '[ui]\r\ncolor = on\r\n' });
