@@ -31,6 +31,7 @@ export interface Edits {
 }
 
 const OWNER = 0o700;
+const OWNER_WRITES = 0o200;
 
 /** Whether the removed file that was at `entry` is replaced in one step, so that its name is never empty. */
 function isReplaced({ original, node, name }: DraftEntry): boolean {
@@ -40,9 +41,14 @@ function isReplaced({ original, node, name }: DraftEntry): boolean {
   return name === lastPartOf(original.origin as string) && !isOneFile;
 }
 
-/** The mode that a node needs for the other edits: one that is opened up must be so before them. */
-function modeMeanwhile({ stats, mode = 0, kind, isAppend }: DraftNode): number {
-  return stats ? modeOf(stats) | (kind === 'folder' || isAppend ? mode & OWNER : 0) : mode | OWNER;
+/**
+ * The mode that a node needs for the other edits: one that is opened up must be so before them. A read-only folder
+ * cannot be moved to another, as its removal does too, and on macOS cannot even be renamed.
+ */
+function modeMeanwhile({ stats, mode = 0, kind, isAppend, entry }: DraftNode): number {
+  if (!stats) return mode | OWNER;
+  const moves = kind === 'folder' && !(entry && isInPlace(entry));
+  return modeOf(stats) | (kind === 'folder' || isAppend ? mode & OWNER : 0) | (moves ? OWNER_WRITES : 0);
 }
 
 class Differ {
@@ -104,7 +110,8 @@ class Differ {
         this.edits.push({ do: node.kind === 'folder' ? 'mkdir' : 'symlink', ...arrival, type: 'added' });
       }
       this.#inside(arrival, () => this.arrive(node, path, node.origin ?? vacant));
-      const { mode, stats } = node;
+      const { stats } = node;
+      const mode = node.mode ?? (stats && modeOf(stats));
       if (mode === undefined || isWritten || (!stats && node.kind === 'file')) continue;
       const type = stats && mode !== modeOf(stats) ? 'modified' : undefined;
       if (type || !stats || mode !== modeMeanwhile(node))

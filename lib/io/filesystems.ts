@@ -19,10 +19,20 @@ const SYNTHETIC = [
 /** squashfs, erofs, cramfs and ISO 9660. */
 const IMAGES = [0x73717368, 0xe0f5e1e2, 0x28cd3d45, 0x9660];
 
+export type NetworkProtocol = 'nfs' | 'smb';
+
+/** The network filesystems whose clients can be made to look again. */
+const NETWORKS: Readonly<Record<number, NetworkProtocol>> = { 26985: 'nfs', 4266872130: 'smb', 4283649346: 'smb' };
+
+export function networkProtocolOf(type = 0): NetworkProtocol | undefined {
+  return NETWORKS[type >>> 0];
+}
+
 /** How far the stats and events of one filesystem can be believed. */
 export interface Filesystem {
   /** Only this kernel changes it, and no call has to ask a server. */
   readonly isLocal: boolean;
+  readonly network: NetworkProtocol | undefined;
   readonly isOverlay: boolean;
   /** It may make a file's content up at each read. */
   readonly isSynthetic: boolean;
@@ -39,15 +49,19 @@ export function isBlockDevice(dev: number | bigint): boolean {
   return (BigInt(dev) & 0xfff00n) !== 0n;
 }
 
+/** The type, the source and the options of the filesystem on a device that is no disk, or nothing. */
+export function* mountOf(dev: number | bigint): Task<string> {
+  const minor = (BigInt(dev) & 0xffn) | ((BigInt(dev) >> 12n) & 0xffffff00n);
+  const mounts = yield* withDescriptor(() => immediately(mountTable));
+  return new RegExp(`^\\d+ \\d+ 0:${minor} .* - (.*)`, 'm').exec(mounts)?.[1] ?? '';
+}
+
 /** A virtual machine's share passes on the type of the disk behind it. Only the table of mounts tells. */
 function* mayBeShare(path: string, known: number | bigint | undefined): Task<boolean> {
   const stats = known === undefined ? yield* attempt(call('statExact', path)) : undefined;
   const device = stats?.ok ? stats.value?.dev : known;
   if (device === undefined) return true;
-  if (isBlockDevice(device)) return false;
-  const minor = (BigInt(device) & 0xffn) | ((BigInt(device) >> 12n) & 0xffffff00n);
-  const mounts = yield* withDescriptor(() => immediately(mountTable));
-  return new RegExp(`^\\d+ \\d+ 0:${minor} .* - (9p|virtiofs|fuse\\S*) `, 'm').test(mounts);
+  return !isBlockDevice(device) && /^(9p|virtiofs|fuse\S*) /.test(yield* mountOf(device));
 }
 
 /** The filesystem that holds `path`, whose device is `dev` if the caller knows it. One that cannot be told is believed in nothing. */
@@ -60,6 +74,7 @@ export function* filesystemOf(path: string, dev?: number | bigint): Task<Filesys
   const isLocal = (isOverlay || DISKS.includes(type)) && !(yield* mayBeShare(path, dev));
   return {
     isLocal,
+    network: networkProtocolOf(type),
     isOverlay,
     isSynthetic: SYNTHETIC.includes(type),
     keepsFolderTimes: isLocal && !isOverlay,

@@ -13,7 +13,7 @@ export interface Identity {
   readonly pid: number;
   /** The kernel's id of the thread, or 0 where /proc does not tell. */
   readonly thread: number;
-  /** A tag of the boot and the thread's start time. A later owner of the same ids has another. */
+  /** A tag of the boot and the thread's start time. A later owner of the same ids has another. Off Linux, that time in seconds. */
   readonly birth: string;
 }
 
@@ -78,7 +78,7 @@ export const self: () => Self = perProcess(() => {
     place: shortTag(`${hostName} ${time}`),
     pid: host.pid(),
     thread: birth ? Number(thread) : 0,
-    birth: birth ?? '0',
+    birth: birth ?? (host.platform === 'linux' ? '0' : Math.ceil(host.started() / 1000).toString(16)),
     boot: boot ? shortTag(boot) + shortTag(boot.slice(18)) : '0',
     namespaces: boot ? `${Number(namespace).toString(36)}${Number(time?.match(/\d+/)?.[0] ?? 0).toString(36)}` : '0',
     inContainer: namespace !== undefined && namespace !== FIRST_NAMESPACE,

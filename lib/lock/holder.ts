@@ -8,6 +8,7 @@ import { lockTagOf } from '../io/temp-names.js';
 import type { Task } from '../tasks/task.js';
 import { isKnownLocal, unchangedFor } from './disk.js';
 import { type Liveness, livenessOf } from './owner/liveness.js';
+import { isAnotherOrZombie, predatesBoot } from './owner/pid-owner.js';
 import { groupOf, groupsIn, readersOf } from './owner/reader-group.js';
 import { parseWitness, type Witness } from './owner/witness.js';
 import { GONE, LOCK_TEXT, LONGEST_TEXT, readLockText, sideFolderOf } from './side-files.js';
@@ -128,7 +129,9 @@ function* judge(seen: SeenLock): Task<Judgement> {
   if (witness && (witness.origin || !isBlank))
     return { state: orByText({ state: yield* livenessOf(witness, stats), witness }), witness };
   const judgement = pid === undefined && !isBlank ? undefined : yield* judgeUnlinked(seen);
-  if (!judgement) return { state: byText };
+  if (!judgement && isHere && (yield* isAnotherOrZombie(pid, '0', stats))) return { state: 'dead' };
+  // The text alone cannot tell its holder from a process that has got the same pid since a restart.
+  if (!judgement) return { state: predatesBoot(stats) ? 'unknown' : byText };
   if (judgement.state === 'unknown') return { ...judgement, state: orByText(judgement) };
   // Another thread of a live process may be taking the lock again and again, and a listing miss its witness.
   const mustSettle = judgement.state === 'dead' && isHere && !isKnownLocal(dirname(path));

@@ -1,5 +1,6 @@
 export type { Store, StoreTransaction, StoreView } from '../store/store.js';
 export type { S3Dirent, S3Stats } from './files/entries.js';
+export type { S3FileHandle } from './files/file-handle.js';
 export type { S3Properties } from './files/properties.js';
 export {
   ListingCache,
@@ -7,6 +8,7 @@ export {
   type ListingCacheStats,
   type WarmerOptions,
 } from './listing/listing-cache.js';
+export type { S3LockInfo } from './lock/inspect.js';
 export type { S3Lock, S3LockOptions } from './lock/with-lock.js';
 export { S3Fs } from './s3-fs.js';
 export type {

@@ -2,6 +2,9 @@
 import type { FsyncMode } from '../io/folders.js';
 import type { PathLike } from '../io/paths.js';
 import type { LockOptions } from '../lock/lock.js';
+import type { ScanProgress } from '../scan/tree.js';
+
+export type { ScanProgress };
 
 /** How an index is opened. */
 export interface StatIndexOptions {
@@ -12,8 +15,10 @@ export interface StatIndexOptions {
    * file), or a function of the relative path. An ignored folder is not entered.
    */
   ignore?: string | readonly string[] | ((path: string, isFolder: boolean) => boolean);
-  /** Also leave out what git's ignore rules match, from every place that git reads them. Git is not run. */
+  /** Also leave out what git does: the files that its ignore rules match, unless it tracks them. Git is not run. */
   gitignore?: boolean;
+  /** Files and folders to track whatever `ignore` and `gitignore` say. They start at the root, and may hold git's wildcards. */
+  include?: IndexPaths;
   /** Track the files and folders that symlinks lead to, under the links' names. A loop or a dangling link stays a link. */
   followSymlinks?: boolean;
   /** What the records depend on besides content, such as a tool's version and config. An index of another key opens empty. */
@@ -26,16 +31,6 @@ export interface StatIndexOptions {
 
 /** Files or folders: relative to the index's root, or absolute and inside it. They are not patterns. */
 export type IndexPaths = PathLike | Iterable<PathLike>;
-
-/** How far one scan has come. */
-export interface ScanProgress {
-  /** Files found so far. */
-  readonly filesSeen: number;
-  /** Files that must be read. It is 0 until all have been found. */
-  readonly filesToRead: number;
-  readonly filesRead: number;
-  readonly bytesRead: number;
-}
 
 /** How a scan is watched and stopped. */
 export interface ScanOptions {
@@ -61,7 +56,7 @@ export interface IndexChanges {
   unreadable?: string[];
   /** Files that `record` did not accept, since they changed as it read them. Present only if there are any. */
   unsettled?: string[];
-  /** Paths given to `status` that are not recorded, and not on disk or behind an unfollowed link. Present only if there are any. */
+  /** Given paths that are not recorded, and not on disk or behind an unfollowed link. Present only if there are any. */
   unknown?: string[];
 }
 

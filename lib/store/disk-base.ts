@@ -2,7 +2,7 @@
 import type { Base, BaseEntry, BaseStats, PumpOptions } from '../draft/base.js';
 import { changedMeanwhile, digests, type Segment, type TakeBytes } from '../draft/content.js';
 import { ABSENT, call, tolerate } from '../io/call.js';
-import { READ, readChunks, readFile, withFile, writeAll } from '../io/files.js';
+import { READ, readChunks, readFile, removeFile, withFile, writeAll } from '../io/files.js';
 import { createHash } from '../io/hash.js';
 import { isSideFile } from '../lock/side-files.js';
 import { lastPartOf, nameIn, parentOf } from '../paths/names.js';
@@ -13,7 +13,7 @@ import { type Content, pump } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
 import { type Task, withCleanUp } from '../tasks/task.js';
 import { type Sink, stage } from '../vfs/stage.js';
-import type { Workspace } from './apply/workspace.js';
+import type { StorePaths } from './apply/workspace.js';
 import { digestAt, knownVersion } from './versions.js';
 
 /** The temp files that hold spooled segments. */
@@ -45,21 +45,28 @@ export class DiskBase implements Base {
   readonly reenter: Reenter;
   /** Whether it has made anything in the state folder. */
   hasTemps = false;
-  readonly #space: Workspace;
+  /** For each file that was given to `backup`: its hash when the body last came upon it. */
+  readonly lastSeen: Map<string, string | undefined> = new Map();
+  readonly #space: StorePaths;
   readonly #id: string;
   readonly #foldings = new Map<string, CaseFolding>();
   #newFolderMode: number | undefined;
+  #newFileMode: number | undefined;
 
   /** `id` is the transaction's. */
-  constructor(space: Workspace, id: string) {
+  constructor(space: StorePaths, id: string) {
     this.reserved = space.reserved;
     this.reenter = reenterOnDisk.bind(null, space.root);
     this.#space = space;
     this.#id = id;
   }
 
-  lookUp(name: string, isAsListed: boolean): Task<BaseEntry | undefined> {
-    return this.#space.directly(this.#load(name, isAsListed));
+  *lookUp(name: string, isAsListed: boolean): Task<BaseEntry | undefined> {
+    const found = yield* this.#space.directly(this.#load(name, isAsListed));
+    const origin = found?.origin ?? name;
+    if (this.lastSeen.has(origin))
+      this.lastSeen.set(origin, found?.kind === 'file' ? yield* digestAt(this.#space.pathOf(origin)) : undefined);
+    return found;
   }
 
   *list(folder: string): Task<string[]> {
@@ -121,6 +128,18 @@ export class DiskBase implements Base {
     const stats = yield* withCleanUp(call('lstat', temp), () => call('rmdir', temp));
     this.#newFolderMode = (stats?.mode ?? 0o755) & 0o2777;
     return this.#newFolderMode;
+  }
+
+  /** A filesystem without modes gives every file the same one, which may have execute bits. */
+  *newFileMode(): Task<number> {
+    if (this.#newFileMode !== undefined) return this.#newFileMode;
+    const temp = this.#temp();
+    const stats = yield* withCleanUp(
+      withFile(temp, 'wx', (fd) => call('fstat', fd)),
+      () => removeFile(temp),
+    );
+    this.#newFileMode = stats.mode & 0o777;
+    return this.#newFileMode;
   }
 
   #temp(): string {

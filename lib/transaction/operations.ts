@@ -7,7 +7,7 @@ import { decodeName } from '../io/raw-names.js';
 import { folded, isWithin, withParents } from '../paths/names.js';
 import { KeyedQueue } from '../tasks/keyed-queue.js';
 import { isBytes, timers } from '../tasks/runtime.js';
-import { attempt, runSync, settle, type Task, unwrap } from '../tasks/task.js';
+import { attempt, inSyncTask, runSync, settle, type Task, unwrap } from '../tasks/task.js';
 
 /** The keys that order operations, the same for all spellings of a path. A bad path gets its error from the operation. */
 export function keysOf(...names: readonly unknown[]): string[] {
@@ -24,6 +24,25 @@ export function keysOf(...names: readonly unknown[]): string[] {
 /** The keys of the folders that a key is in, with the root's. */
 function foldersOf(key: string): string[] {
   return key === '' ? [] : [...withParents(key).slice(1), ''];
+}
+
+const EVERYTHING = [''];
+
+function notSync(): ExactFsError {
+  const message =
+    '`tr.changes()` and Sync calls cannot wait for an async call on the same files. Is an `await` missing?';
+  return new ExactFsError('EXACTFS_NOT_SYNC', message);
+}
+
+function* inTurn<T>(queue: KeyedQueue, keys: readonly string[], task: Task<T>): Task<T> {
+  if (inSyncTask() && queue.before(keys).length > 0) throw notSync();
+  const turn = queue.join(keys);
+  try {
+    yield* turn.wait();
+    return yield* task;
+  } finally {
+    turn.leave();
+  }
 }
 
 /** A promise that knows whether anyone listens for its failure. `await` does, through `then`, since this is a subclass. */
@@ -67,8 +86,12 @@ export class Operations {
   readonly isSync: boolean;
   readonly #callersSignal: AbortSignal | undefined;
   readonly #order = new KeyedQueue(foldersOf);
+  /** Keeps the operations that take no turn in `#order` apart from a task that runs alone. */
+  readonly #unordered = new KeyedQueue(foldersOf);
+  #unorderedCount = 0;
   readonly #running = new Map<Promise<unknown>, { isNested: boolean }>();
   readonly #failures: { error: unknown; watch: { isHandled: boolean } }[] = [];
+  readonly #beforeCommit = new Set<() => Task<void>>();
   #doom: { error: unknown } | undefined;
   #stopper: AbortController | undefined;
   #isOpen = true;
@@ -135,18 +158,30 @@ export class Operations {
 
   checkIdle(keys: readonly string[]): void {
     this.checkOpen();
-    if (this.#order.before(keys).length > 0) {
-      throw new ExactFsError(
-        'EXACTFS_NOT_SYNC',
-        '`tr.changes()` and Sync calls cannot wait for an async call on the same files. Is an `await` missing?',
-      );
-    }
+    if (this.#order.before(keys).length > 0) throw notSync();
   }
 
   runSync<T>(keys: readonly string[], task: Task<T>): T {
     this.#context.refuseSync?.();
     this.checkIdle(keys);
     return runSync(task);
+  }
+
+  /** For a part of an operation: runs `task` after all that were started before it, and before all that are started later. */
+  *alone<T>(task: Task<T>): Task<T> {
+    if (inSyncTask()) this.checkOpen();
+    return yield* inTurn(this.#order, EVERYTHING, inTurn(this.#unordered, EVERYTHING, task));
+  }
+
+  /** For an operation that waits for no other, but must not meet a task that runs alone. It must not wait for the caller's code. */
+  unordered<T>(task: Task<T>): Task<T> {
+    return inTurn(this.#unordered, [`${this.#unorderedCount++}`], task);
+  }
+
+  /** Throws what must stop the commit. */
+  checkFit(): void {
+    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
+    if (failure) throw failure.error;
   }
 
   /** Runs a task whose failure leaves the transaction unfit to commit, even if the caller catches it. */
@@ -159,15 +194,26 @@ export class Operations {
     return unwrap(outcome);
   }
 
+  /** Calls `prepare` when the body has ended, and runs its task when no operation is under way. Gives a way to cancel. */
+  beforeCommit(prepare: () => Task<void>): () => void {
+    this.#beforeCommit.add(prepare);
+    return () => void this.#beforeCommit.delete(prepare);
+  }
+
   /** Waits for every operation, and throws what must stop the commit. */
   *drain(): Task<void> {
-    while (this.#running.size > 0) {
-      yield* settle(Promise.all(this.#running.keys()));
-      // Whoever waited for one of them may be about to start another.
-      yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+    const tasks: Task<void>[] = [];
+    while (this.#running.size + this.#beforeCommit.size + tasks.length > 0) {
+      for (const prepare of this.#beforeCommit) tasks.push(prepare());
+      this.#beforeCommit.clear();
+      if (!this.isSync) {
+        yield* settle(Promise.all(this.#running.keys()));
+        // Whoever waited for one of them may be about to start another.
+        yield* settle(new Promise((resolve) => timers.setImmediate(resolve)));
+      }
+      if (this.#running.size === 0) yield* tasks.shift() ?? [];
     }
-    const failure = this.#failures.find(({ watch }) => !watch.isHandled) ?? this.#doom;
-    if (failure) throw failure.error;
+    this.checkFit();
   }
 
   /** Refuses new operations, and waits until none touches the disk. */

@@ -5,6 +5,9 @@ import type { Scope } from './nesting.js';
 
 const LONGEST_NAME = 1000;
 
+/** With either of these, a call gives a report in place of a boolean. */
+export type Detailed<Options> = Options & { details?: boolean; dryRun?: boolean };
+
 export const aCommitName: ValueRule = rule(
   `a string of at most ${LONGEST_NAME} characters`,
   (name) => typeof name === 'string' && name.length <= LONGEST_NAME,
@@ -19,6 +22,11 @@ export const TRANSACTION_OPTIONS = {
   dryRun: true,
   join: true,
 } as const;
+
+/** What a revert is called that was given no name. */
+export function revertName({ id, name }: { id: string; name?: string }): string {
+  return `revert ${name ?? id}`.slice(0, LONGEST_NAME);
+}
 
 export function checkDryRunJoins({ isDryRun }: Scope, root: string, { dryRun }: { dryRun?: boolean }): void {
   if (!dryRun || isDryRun) return;

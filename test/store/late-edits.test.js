@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { failCalls, intercept, osFailure } from '../support/seam.js';
 import { oneLongSecond } from './support/clock.js';
 import { open } from './support/open.js';
@@ -137,6 +138,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   });
 
   test('the rollback of a chmod does not follow a symlink that has taken the name', async () => {
+    runsOn('posix');
     const { root, store } = open({ a: '', other: '' });
     fs.chmodSync(join(root, 'other'), 0o600);
     await run(store, ['chmod', 'a', 0o600]);
@@ -169,7 +171,9 @@ describe.each(modes)('$name', ({ sync, call }) => {
     fs.mkdirSync(join(earlier, '..'), { recursive: true });
     fs.writeFileSync(earlier, 'saved earlier');
     const { rolledBack } = await call(store, 'rollback', { force: true, details: true });
-    expect([tree(root), texts([earlier])]).toEqual([{ 'd/a': 'old' }, ['saved earlier']]);
+    // What is in a transaction's own folder gets the suffix that keeps other tools away.
+    const now = fs.existsSync(earlier) ? earlier : `${earlier}.saved`;
+    expect([tree(root), texts([now])]).toEqual([{ 'd/a': 'old' }, ['saved earlier']]);
     expect(texts(rolledBack.saved)).toContain('theirs');
   });
 

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { expect, test } from 'vitest';
 import { modes } from '../support/modes.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { treeOnDisk } from '../support/tree-on-disk.js';
 
@@ -69,6 +70,7 @@ test.each(ways)('only what differs is a change: $way ($name)', async ({ call, ru
 });
 
 test('a folder that is made again has the mode of a new one', async () => {
+  runsOn('posix');
   const { root, store } = start();
   const usual = fs.statSync(join(root, 'out')).mode;
   fs.chmodSync(join(root, 'out'), 0o711);
@@ -86,4 +88,17 @@ test('a file that someone adds after the body has listed the folder is not remov
   });
   await expect(running).rejects.toMatchObject({ code: 'EXACTFS_CHANGED', paths: ['out/theirs'] });
   expect(fs.readFileSync(join(root, 'out/theirs'), 'utf8')).toBe('keep');
+});
+
+test('a file can be read, moved aside and written anew', async () => {
+  const root = scratch({ config: 'old' });
+  await new FileStore(root).transaction(async (tr) => {
+    const text = await tr.read('config', 'utf8');
+    await tr.rename('config', 'config.bak');
+    await tr.write('config', `${text} and new`);
+  });
+  expect(['config', 'config.bak'].map((name) => fs.readFileSync(join(root, name), 'utf8'))).toEqual([
+    'old and new',
+    'old',
+  ]);
 });

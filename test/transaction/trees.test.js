@@ -5,10 +5,11 @@ import { join } from 'node:path';
 import { FileStore } from 'exactfs';
 import { describe, expect, test, vi } from 'vitest';
 import { open } from '../store/support/open.js';
-import { backups, dropCommitMark, OWN_FILES } from '../store/support/state.js';
+import { backups, dropCommitMark, forUndo, OWN_FILES } from '../store/support/state.js';
 import { exactStat, refusal, refuse, stateFiles, transact, tree } from '../store/support/tree.js';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
+import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
 import { failCalls, intercept, osFailure, recordCalls } from '../support/seam.js';
 
@@ -74,6 +75,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
   };
 
   test('a codemod commits as a whole, and a rollback restores names, content, modes and folders', async () => {
+    runsOn('posix');
     const { root, store, before } = project();
     const results = await run(
       store,
@@ -99,7 +101,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     });
     expect(exactStat(root, 'run').mode).toBe(0o100755n);
     await call(store, 'rollback');
-    expect([everything(root), stateFiles(root)]).toEqual([before, OWN_FILES]);
+    expect([everything(root), forUndo(root)]).toEqual([before, OWN_FILES]);
   });
 
   test('a snapshot sees the tree from before an interrupted codemod, and a recovery names each change', async () => {
@@ -202,6 +204,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     [['chmod', 'none', 0o600], 'ENOENT'],
     [['list', 'file'], 'ENOTDIR'],
   ])('%j is refused with %s', async (step, code) => {
+    runsOn('posix');
     const files = { file: 'x', 'folder/file': 'y', 'full/file': 'z', 'locks/other': '' };
     const { root, store } = open(files, { locks: ['locks/lock'], fsync: false });
     await expect(run(store, ['symlink', '..', 'out'], ['symlink', 'loop', 'loop'], step)).rejects.toMatchObject({
@@ -253,7 +256,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     await expect(call(store, 'rollback', { id: history[1].id })).rejects.toMatchObject({ code: 'EXACTFS_CHANGED' });
     const seen = [];
     for (const { id } of history) seen.push((await call(store, 'rollback', { id })) && tree(root).a);
-    expect([seen, await call(store, 'rollback'), stateFiles(root)]).toEqual([[...'432'], false, OWN_FILES]);
+    expect([seen, await call(store, 'rollback'), forUndo(root)]).toEqual([[...'432'], false, OWN_FILES]);
   });
 
   test('a commit that fails, or that changes nothing, costs no earlier undo', async () => {
@@ -302,6 +305,7 @@ test('the journal stays small through many commits, and keeps the history', () =
 });
 
 test('stores that are never closed hold no descriptor', async () => {
+  runsOn('linux');
   const root = scratch();
   const count = () => fs.readdirSync('/proc/self/fd').length;
   await new FileStore(root).transaction((tr) => tr.write('a', ''));

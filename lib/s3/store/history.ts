@@ -6,6 +6,7 @@ import type { HistoryEntry } from '../../store/inspect.js';
 import type { Recovery } from '../../store/settings.js';
 import { runAsync } from '../../tasks/task.js';
 import { patchOf } from '../../transaction/diff/patch.js';
+import { revertName } from '../../transaction/options.js';
 import type { S3WaitOptions } from '../conditional/contention.js';
 import { changesIn, foldersOnly, pathsOn, reversed, updatesOf } from './changes/delta.js';
 import { newLabel, prepareCommit, recordAt, withCommit } from './changes/records.js';
@@ -17,7 +18,7 @@ import { entriesIn, entryAt } from './stored/manifest.js';
 import { inParallel, type StoreObjects } from './stored/objects.js';
 import { StateReader } from './stored/state-reader.js';
 
-type UndoOptions = S3WaitOptions & { readonly dryRun?: boolean };
+type HistoryChangeOptions = S3WaitOptions & { readonly dryRun?: boolean };
 
 /** Each is held in memory whole. */
 const RECORDS_AT_ONCE = 8;
@@ -42,7 +43,7 @@ async function commitsFrom(objects: StoreObjects, head: StoreHead, id: string | 
 /** Runs `look` on the present head and, unless it is a dry run, writes the update that it gives. */
 function changing<T>(
   heads: HeadObject,
-  options: UndoOptions,
+  options: HistoryChangeOptions,
   look: (head: FetchedHead) => Promise<{ result: T; prepare?: Prepare }>,
 ): Promise<T> {
   if (options.dryRun) return heads.reading(async (head) => (await look(head)).result, options.signal);
@@ -86,7 +87,10 @@ export function diffOf(heads: HeadObject, id: string | undefined): Promise<strin
   });
 }
 
-export function rollBack(heads: HeadObject, options: UndoOptions & { id?: string }): Promise<Recovery | undefined> {
+export function rollBack(
+  heads: HeadObject,
+  options: HistoryChangeOptions & { id?: string },
+): Promise<Recovery | undefined> {
   const { objects } = heads;
   return changing(heads, options, async (head) => {
     const [newest] = await commitsFrom(objects, head, undefined);
@@ -104,7 +108,7 @@ export function rollBack(heads: HeadObject, options: UndoOptions & { id?: string
   });
 }
 
-export function redo(heads: HeadObject, options: UndoOptions): Promise<Recovery | undefined> {
+export function redo(heads: HeadObject, options: HistoryChangeOptions): Promise<Recovery | undefined> {
   return changing(heads, options, async (head) => {
     const { end, undone } = head.history;
     if (undone === 0) return { result: undefined };
@@ -144,10 +148,9 @@ async function inTheWay(objects: StoreObjects, head: StoreHead, commit: Delta, l
 export function revert(
   heads: HeadObject,
   id: string,
-  options: UndoOptions & { name?: string; history: number | undefined },
+  options: HistoryChangeOptions & { name?: string; history: number | undefined },
 ): Promise<Change[]> {
   const { objects } = heads;
-  const label = newLabel(options.name);
   return changing(heads, options, async (head) => {
     const [commit, ...later] = (await commitsFrom(objects, head, id)) as [CommitRecord, ...CommitRecord[]];
     const paths = await inTheWay(objects, head, commit, later);
@@ -159,6 +162,7 @@ export function revert(
     }
     // Both sides name only objects that the kept commit names, and the head reaches those.
     const delta = reversed(commit);
+    const label = newLabel(options.name ?? revertName(commit));
     const prepare: Prepare = async (_, batch) =>
       withCommit(head, await prepareCommit(label, delta, batch, options.history), options.history);
     return { result: changesIn(delta, objects.url()), prepare };

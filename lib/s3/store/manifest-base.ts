@@ -1,6 +1,7 @@
 // One state of a store in a bucket, as the base of a draft.
 import type { Base, BaseEntry, BaseStats, PumpOptions } from '../../draft/base.js';
 import { digestSegments, inMemory, readSegments, type Segment } from '../../draft/content.js';
+import { ExactFsError } from '../../errors/errors.js';
 import { sha256 } from '../../io/hash.js';
 import { outsideRoot } from '../../paths/inside.js';
 import { lastPartOf, parentOf } from '../../paths/names.js';
@@ -23,6 +24,11 @@ export type Spool = (content: Content, options: PumpOptions) => Task<Segment>;
 export interface KeyedEntry {
   readonly key: string;
   readonly entry: StoredEntry;
+}
+
+/** A base that has to wait for its bucket cannot serve one. */
+export function refuseSync(): never {
+  throw new ExactFsError('EXACTFS_UNSUPPORTED', 'a Sync call needs a store on a local disk; use the async form');
 }
 
 const numberFor = (text: string): bigint => BigInt(`0x${sha256(text).slice(0, 10)}`);

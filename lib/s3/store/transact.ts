@@ -2,10 +2,10 @@
 // it again only if that has changed what it saw.
 import { editsOf } from '../../draft/edits.js';
 import { baseReader } from '../../draft/tree-reader.js';
-import { checkFunction, ExactFsError, hasCode, quote } from '../../errors/errors.js';
+import { checkFunction, hasCode } from '../../errors/errors.js';
 import { checkOptions } from '../../errors/options.js';
 import type { TransactionOptions } from '../../store/transact.js';
-import { attempt, type Outcome, runAsync, type Task } from '../../tasks/task.js';
+import { attempt, immediately, type Outcome, runAsync, type Task } from '../../tasks/task.js';
 import { begin, type Ending, report, runBody } from '../../transaction/lifecycle.js';
 import { join, openScopes, type Scope, type TransactionBody } from '../../transaction/nesting.js';
 import { checkDryRunJoins, TRANSACTION_OPTIONS } from '../../transaction/options.js';
@@ -13,9 +13,9 @@ import type { Transaction } from '../../transaction/transaction.js';
 import { Conflict, rebase } from './changes/rebase.js';
 import { type CommitLabel, newLabel, type PreparedCommit, prepareCommit, withCommit } from './changes/records.js';
 import { Spooler } from './changes/spooler.js';
-import { type Batch, LostUpload } from './changes/uploads.js';
-import { type Writer, writing } from './changes/writer.js';
-import { ManifestBase } from './manifest-base.js';
+import { LostUpload, type UploadBatch } from './changes/uploads.js';
+import { type HeadWriter, writing } from './changes/writer.js';
+import { ManifestBase, refuseSync } from './manifest-base.js';
 import type { FetchedHead, HeadObject } from './stored/head.js';
 import type { StoreObjects } from './stored/objects.js';
 import { StateReader } from './stored/state-reader.js';
@@ -56,7 +56,7 @@ class Transacting<T> {
 
   constructor(
     private readonly settings: S3StoreSettings,
-    private readonly writer: Writer,
+    private readonly writer: HeadWriter,
     private readonly outer: readonly Scope[],
     private readonly body: TransactionBody<T>,
     private readonly options: TransactionOptions,
@@ -91,16 +91,7 @@ class Transacting<T> {
     const reader = new StateReader(heads, head, { signal, movesOn: true, onEntry: (entry) => uploads.learn(entry) });
     this.#spooler.beginRun(() => reader.outdate());
     const base = new ManifestBase(reader, (content, options) => this.#spooler.spool(content, options));
-    const refuse = (what: string): never => {
-      const message = `${what} needs a store on a local disk, and ${quote(this.#url)} is in a bucket`;
-      throw new ExactFsError('EXACTFS_UNSUPPORTED', message, { path: this.#url });
-    };
-    const host = {
-      checkAmbig: false,
-      before: baseReader(base),
-      backUp: () => refuse('tr.backup'),
-      refuseSync: () => refuse('a Sync call'),
-    };
+    const host = { checkAmbig: false, before: () => immediately(() => baseReader(base)), refuseSync };
     const { outer, body } = this;
     function* running(): Task<BodyRun<T>> {
       const scope = begin(base, host, { outer, isDryRun: dryRun, signal });
@@ -125,9 +116,9 @@ class Transacting<T> {
       operations.ending = 'committed';
       return { is: 'committed', tr, value: outcome.value };
     } catch (error) {
-      if (error instanceof Conflict || error instanceof LostUpload || base.reader.isOutdated) return undefined;
-      // Neither kind of callback is right for a commit that may be in place.
+      // A commit that may be in place must not run again, and neither kind of callback is right for it.
       if (outcome.ok && (hasCode(error, 'EXACTFS_OUTCOME_UNKNOWN') || Object(error).committed)) throw error;
+      if (error instanceof Conflict || error instanceof LostUpload || base.reader.isOutdated) return undefined;
       operations.ending = 'aborted';
       return { is: 'aborted', tr, error };
     }
@@ -135,7 +126,7 @@ class Transacting<T> {
 
   async #commit({ scope, base }: BodyRun<T>): Promise<void> {
     const { heads, history } = this.settings;
-    let ready: { commit: PreparedCommit | undefined; now: StateReader; batch: Batch } | undefined;
+    let ready: { commit: PreparedCommit | undefined; now: StateReader; batch: UploadBatch } | undefined;
     await this.writer.publish(async (head, batch) => {
       if (!ready?.batch.isSafeUnder(head) || !(await ready.now.holdsIn(head))) {
         const now = new StateReader(heads, head, { onEntry: (entry) => batch.reach(entry) });

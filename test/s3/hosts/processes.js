@@ -1,6 +1,6 @@
-// Real processes on one Ceph bucket: holders that are killed or stopped, and the released version beside this one.
+// Real processes on one bucket: holders that are killed or stopped, and the released version beside this one.
 import { BlobCache, LeaseState } from 'exactfs';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { inChild, projectRoot, start } from '../../support/processes.js';
 import { released } from '../../support/released.js';
 import { onServer, serverEndpoint } from '../support/buckets.js';
@@ -12,7 +12,8 @@ async function heldByChild(context) {
   const script = 'test/s3/support/lock-holder.js';
   const holder = start([process.execPath, script, await serverEndpoint(context), place.bucket, String(STALE_AFTER)]);
   onTestFinished(() => holder.kill());
-  return { s3: place.open(), holder, first: Number(await holder.line()) };
+  // MinIO keeps the key locked for 30 s if the holder is stopped in the middle of a renewal.
+  return { s3: place.open({ requestTimeout: 60_000 }), holder, first: Number(await holder.line()) };
 }
 
 test('a holder that is killed is replaced, with a greater token', async (context) => {
@@ -24,14 +25,29 @@ test('a holder that is killed is replaced, with a greater token', async (context
   expect(waited).toBeGreaterThanOrEqual(STALE_AFTER);
 });
 
+test("inspectLock calls a killed holder dead, by the server's clock", async (context) => {
+  const { s3, holder } = await heldByChild(context);
+  await holder.kill();
+  const dead = { state: 'dead', alive: false, pid: holder.child.pid };
+  await vi.waitFor(async () => expect(await s3.inspectLock('lock')).toMatchObject(dead), {
+    timeout: 60_000,
+    interval: 250,
+  });
+  expect(await s3.withLock('lock', () => 'ran', { timeout: 0 })).toBe('ran');
+});
+
 test('a holder that is stopped is replaced; when it wakes it is told, and its token is refused', async (context) => {
   const { s3, holder, first } = await heldByChild(context);
   holder.child.kill('SIGSTOP');
-  await s3.withLock('lock', async ({ token }) => {
-    await s3.writeFile('fenced', String(token));
-    holder.child.kill('SIGCONT');
-    expect(await holder.line()).toBe('EXACTFS_LOCK_LOST');
-  });
+  await s3.withLock(
+    'lock',
+    async ({ token }) => {
+      await s3.writeFile('fenced', String(token));
+      holder.child.kill('SIGCONT');
+      expect(await holder.line()).toBe('EXACTFS_LOCK_LOST');
+    },
+    { timeout: 150_000 },
+  );
   expect(Number(await s3.readFile('fenced'))).toBe(first + 1);
 });
 

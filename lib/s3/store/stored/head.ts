@@ -3,7 +3,7 @@ import { ExactFsError, markCommitted, messageOf, printable, quote } from '../../
 import { clock } from '../../../io/system.js';
 import { BoundedMap } from '../../../tasks/bounded-map.js';
 import { readWhole } from '../../bucket/download.js';
-import { backOff, hasStatus, isFailure, isRefusal, naming } from '../../bucket/failure.js';
+import { backOff, hasStatus, isFailure, isRefusal, isTooFrequent, naming } from '../../bucket/failure.js';
 import { conditionOn, leavesDoubt, mayPass } from '../../conditional/conditional-write.js';
 import { demand, forgetFindings, type ProbeResult, recheck } from '../../conditional/probe.js';
 import { Courtesy } from './claims.js';
@@ -149,6 +149,8 @@ export class HeadObject {
       }
       if (!isLast) continue;
       if (!isOpen) signal?.throwIfAborted();
+      // A server that limits the writes to a key is no different from rivals: the caller's timeout applies.
+      if (!isOpen && isTooFrequent(failure) && base.serial > 0) return { hasLanded: false, head };
       return fail();
     }
   }

@@ -53,8 +53,9 @@ export class StoreObjects {
         try {
           return await send(this.prefix + key);
         } catch (error) {
-          // A silent server has had its second chance already.
-          if (!isFailure(error) || !mayPass(error) || error.code === 'ETIMEDOUT' || tries === MOST_TRIES) throw error;
+          if (!isFailure(error) || !mayPass(error) || tries === MOST_TRIES) throw error;
+          // The bucket has been patient with these already.
+          if (error.code === 'ETIMEDOUT' || error.status === 429) throw error;
         }
         await backOff(tries, 50, 1000, signal);
       }

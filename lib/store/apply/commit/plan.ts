@@ -16,6 +16,7 @@ import type { DraftNode } from '../../../draft/overlay.js';
 import { osError } from '../../../errors/errors.js';
 import { checkRegular } from '../../../io/files.js';
 import { sha256 } from '../../../io/hash.js';
+import { host } from '../../../io/system.js';
 import { folded, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { kindOf } from '../../../paths/walk.js';
@@ -39,6 +40,8 @@ export interface Job {
   readonly attributes?: Attributes;
   /** Whether the file takes over from `source`. Otherwise it is new, and gets what its folder gives to new files. */
   readonly isSuccessor?: boolean;
+  /** Whether the file is made in the state folder, while the plan is being written. Otherwise it is made beside its place. */
+  readonly isMadeEarly?: boolean;
   /** For a move: the file that it replaces, whose stat is that of its backup once all jobs are made. */
   readonly replaced?: DraftNode;
   /** The hash that the file it replaces had when the body read it. */
@@ -52,6 +55,14 @@ function later(a: Times | undefined, b: Times | undefined): Times | undefined {
   return b.ctimeNs > a.ctimeNs || (b.ctimeNs === a.ctimeNs && b.mtimeNs > a.mtimeNs) ? b : a;
 }
 
+/**
+ * A file keeps the ACL that it inherits where it is made, and Node can neither see nor remove that. On Linux an ACL
+ * gives no one more than the group's bits, so it is harmless where everyone has those.
+ */
+function aclCouldWiden(mode: number): boolean {
+  return host.platform !== 'linux' || ((mode >> 3) & ~mode & 0o7) !== 0;
+}
+
 export class Planner {
   /** Files that lose their name, for `checkAmbig`. */
   readonly #going = new Map<string, Times>();
@@ -62,7 +73,7 @@ export class Planner {
   readonly #moving: ReadonlySet<string>;
   #removed: Map<string, Times> | undefined;
 
-  /** `external` are the names that were given to `backup`. */
+  /** `external` are the names that were given to `backup`, which other code was expected to change. */
   constructor(space: Workspace, backups: Backups, external: ReadonlySet<string>, edits: readonly Edit[]) {
     this.#moving = new Set(edits.flatMap((edit) => (edit.do === 'move' ? space.pathOf(edit.now as string) : [])));
     this.#space = space;
@@ -155,13 +166,13 @@ export class Planner {
     let segments = node.content as Segment[];
     const isSuccessor = stats !== undefined && (node.origin !== undefined || !entry?.original);
     if (isSuccessor && node.isAppend) {
-      // Another name for the file, or a backup that stands for all of it, rules out a change in place.
-      if (stats.nlink === 1n && !isExternal) return yield* this.#append(edit, base, source as string, stats);
+      // Another name for the file rules out a change in place.
+      if (stats.nlink === 1n) return yield* this.#append(edit, base, source as string, stats);
       segments = [fromFile(path, source as string, stats.size), ...segments];
     }
     const attributes = {
       ...attributesOf(isSuccessor ? stats : undefined),
-      ...(node.mode !== undefined && { mode: node.mode }),
+      ...(node.mode !== undefined && { mode: node.mode, asked: { mode: true, owner: false } }),
     };
     // An append leaves a new mode to a step of its own.
     if (node.isAppend && node.origin !== undefined && stats) attributes.mode = modeOf(stats);
@@ -170,11 +181,16 @@ export class Planner {
     const mode = stats && attributes.mode === modeOf(stats) && node.mode === undefined ? attributes.mode : undefined;
     const written = { size: sizeOf(segments), from: 0, sha256: yield* digestSegments(segments), mode };
     const ambiguousWith = node.checkAmbig ? (isMoved || !seen ? this.#predecessor(edit) : seen) : undefined;
-    const wasRead = node.origin === undefined ? entry?.original : node.isAppend ? undefined : node;
+    // What had a new file's name is not there to be checked if it has been moved away.
+    const wasRead = node.origin === undefined ? stats && entry?.original : node.isAppend ? undefined : node;
     const seenDigest = isExternal ? undefined : wasRead?.seenDigest;
     const old = stats && (yield* this.#backups.describe(source as string, stats, base.n, seenDigest));
-    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written };
-    return { step, stats, source, segments, attributes, isSuccessor, ambiguousWith, seenDigest };
+    const given = mode === undefined ? (attributes.mode ?? 'usual') : undefined;
+    const step: Step = { do: 'write', ...base, type: stats ? 'modified' : 'added', old, new: written, mode: given };
+    // Content that is copied from a file which is about to move cannot wait.
+    const mustBeEarly = this.#space.settings.xattrs || (isMoved && segments.some(({ from }) => from === 'base'));
+    const isMadeEarly = isSuccessor && (mustBeEarly || !aclCouldWiden(attributes.mode as number));
+    return { step, stats, source, segments, attributes, isSuccessor, isMadeEarly, ambiguousWith, seenDigest };
   }
 
   *#append(
