@@ -150,6 +150,8 @@ class Restoration {
     if (!space) return foreseen || describe(this.#paths, subject, [], lost);
     const undo = new Undo(space, subject, { force, mustFinish: force, findings });
     if (doubtful) yield* salvage(space, undo.saved, doubtful);
+    // Its packs may be all that is left of what could not be restored.
+    if (lost.length > 0 && (yield* lookAt(space.state.content))) yield* undo.saved.take('content', space.state.content);
     if (unfinished) {
       // On a full disk, its temp files are the room that the repairs need.
       for (const { kind, path } of yield* space.state.list()) if (kind === 'tmp') yield* attempt(removeTree(path));

@@ -2,7 +2,7 @@
 import type { Stats } from 'node:fs';
 import { readSegments } from '../../draft/content.js';
 import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
-import { removeFile } from '../../io/files.js';
+import { READ, removeFile, withFile } from '../../io/files.js';
 import { child } from '../../io/paths.js';
 import { nameIn } from '../../paths/names.js';
 import { NOTHING_THERE } from '../../paths/spelling.js';
@@ -14,7 +14,7 @@ import type { Task } from '../../tasks/task.js';
 import { stage } from '../../vfs/stage.js';
 import type { Workspace } from '../apply/workspace.js';
 import { type Coverage, knowledgeOf } from './coverage.js';
-import { IGNORED, type Link, Listing, type Row, type Updates } from './listing.js';
+import { IGNORED, type Link, Listing, type PackStamp, type Row, type Updates } from './listing.js';
 import { bytesOf, LARGEST_SHARED, PackWriter, readersOfPack } from './packs.js';
 import { type ScanPlan, scanScope } from './scan.js';
 
@@ -29,11 +29,20 @@ function lookIn({ state, directly }: Workspace, name: string): Task<Stats | unde
   return directly(tolerate(ABSENT, call('lstat', child(state.content, name))));
 }
 
+function* isUsable(space: Workspace, pack: string, [size, mtimeMs]: PackStamp): Task<boolean> {
+  const stats = yield* lookIn(space, pack);
+  if (stats?.size !== size || Math.abs(stats.mtimeMs - mtimeMs) > 1) return false;
+  if (stats.mode & 0o004) return true;
+  // Another user may have stored a file that we can read in a pack that we cannot.
+  const opening = withFile(child(space.state.content, pack), READ, (fd) => call('fstat', fd));
+  return yield* succeeds(['EACCES'], opening);
+}
+
 export class ContentStore {
   readonly listing: Listing;
   readonly #space: Workspace;
   readonly #packs: PackWriter;
-  /** The packs that are missing, or have been altered. */
+  /** The packs that are missing, have been altered, or are closed to us. */
   readonly #lost = new Set<string>();
   readonly #isIntact = (pack: string): boolean =>
     pack === '' || (this.listing.packs.has(pack) && !this.#lost.has(pack));
@@ -113,9 +122,8 @@ export class ContentStore {
 
   *#findLost(): Task<void> {
     const packs = [...this.listing.packs];
-    const found = yield* mapTasks(packs, ([name]) => lookIn(this.#space, name), this.#space.quickWidth);
-    for (const [at, [name, [size, mtimeMs]]] of packs.entries())
-      if (found[at]?.size !== size || Math.abs(found[at].mtimeMs - mtimeMs) > 1) this.#lost.add(name);
+    const usable = yield* mapTasks(packs, (pack) => isUsable(this.#space, ...pack), this.#space.quickWidth);
+    for (const [at, [name]] of packs.entries()) if (!usable[at]) this.#lost.add(name);
   }
 
   *#stage(link: Link): Task<Link> {
@@ -156,7 +164,7 @@ export class ContentStore {
     const stamps = new Map([...this.listing.packs, ...packs.made]);
     const used = new Map<string, number>();
     this.#visitAll(updates, ({ pack, size }) => used.set(pack, (used.get(pack) ?? 0) + size));
-    const isWasteful = ([name, [size]]: [string, readonly [number, number]]): boolean =>
+    const isWasteful = ([name, [size]]: [string, PackStamp]): boolean =>
       2 * (used.get(name) ?? 0) < size || (withSmall && name.endsWith('.pack') && size < LARGEST_SHARED);
     const going = [...stamps].filter((pack) => !this.#lost.has(pack[0]) && isWasteful(pack));
     const rows = new Map(going.map(([name]) => [name, [] as [string, Row][]]));

@@ -166,7 +166,8 @@ export class Listing {
   #set(name: string, row: Row | undefined): void {
     const folder = parentOf(name);
     if (row?.pack) this.#byContent?.set(row.content, row);
-    if (row?.kind !== 'folder' && this.#folders.has(name)) this.#empty(name);
+    // Rows may have been added below a folder that had just gone.
+    if (this.#folders.has(name) && (row?.kind !== 'folder' || this.get(name)?.kind !== 'folder')) this.#empty(name);
     if (!row) this.#folders.get(folder)?.delete(lastPartOf(name));
     else if (!this.#folders.get(folder)?.set(lastPartOf(name), row))
       this.#folders.set(folder, new Map([[lastPartOf(name), row]]));

@@ -177,7 +177,7 @@ class ScopeScan {
       const advice = `it cannot be read, so it cannot be protected; leave ${quote(name)} out with \`ignore\``;
       throw osError('EACCES', advice, 'open', name);
     }
-    const stats = yield* tolerate(['EACCES', ...ABSENT], call('lstat', path));
+    const stats = yield* tolerate(['EACCES', 'ENAMETOOLONG', ...ABSENT], call('lstat', path));
     if (!stats) return parentOf(name) !== '' && (yield* this.#openUp(parentOf(name)));
     const mode = stats.mode | (stats.isDirectory() ? 0o500 : 0o400);
     if (this.#plan.isLookOnly || mode === stats.mode || this.opened.has(name)) return false;

@@ -67,6 +67,7 @@ class Difference {
     const carried = new Set<string>();
     for (const name of names) if (this.#now(name)) this.#arrive(name, sources.get(name), carried);
     for (const name of [...this.#originAt.keys()].sort()) this.#removeOutermost(name);
+    this.#followIgnored(names);
 
     for (const name of [...this.#modes.keys()].sort().reverse()) {
       const [old, now] = [this.#modes.get(name) as number, this.#now(name)];
@@ -111,6 +112,23 @@ class Difference {
       const mode = now.kind === 'folder' ? now.mode | OWNER : now.mode;
       this.deeds.push({ do: 'chmod', path, old: old.mode, now: mode, isShown: true });
       if (now.kind === 'folder') this.#modes.set(path, mode);
+    }
+  }
+
+  /** A folder whose name another has taken does not count as moved. But what was left out in it has gone along. */
+  #followIgnored(names: readonly string[]): void {
+    const folders = names.filter((name) => this.#now(name)?.kind === 'folder');
+    const byIdentity = new Map(folders.map((name) => [identityOf(this.#now(name) as Row), name]));
+    for (const from of names) {
+      const old = this.#old(parentOf(from));
+      const isGone = this.#before.get(from)?.kind === 'ignored' && !this.#updates.get(from);
+      if (!isGone || !old?.ino || !isAlike(old, this.#now(parentOf(from)))) continue;
+      const folder = byIdentity.get(identityOf(old));
+      const path = nameIn(folder ?? '', lastPartOf(from));
+      const now = folder === undefined || this.#before.get(path) ? undefined : this.#updates.get(path);
+      if (now?.kind !== 'ignored') continue;
+      this.#openAround(from);
+      this.#push({ do: 'move', path, origin: from, from, now });
     }
   }
 

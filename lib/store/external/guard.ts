@@ -8,6 +8,7 @@
 // c. BARRIER: the `scope` or `done` record, which names the listing.
 //
 // While a scope is open, the listing that the journal names is the tree before, and has all of its content.
+import { withParents } from '../../paths/names.js';
 import { lookAt } from '../../paths/spelling.js';
 import { together } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
@@ -15,6 +16,7 @@ import { wavesOf } from '../apply/commit/plan.js';
 import type { Workspace } from '../apply/workspace.js';
 import { ContentStore } from '../content/content-store.js';
 import { type Coverage, knowledgeOf } from '../content/coverage.js';
+import type { Updates } from '../content/listing.js';
 import { type ScanPlan, scanScope } from '../content/scan.js';
 import type { Unrestored } from '../settings.js';
 import { SignOfLife } from './life.js';
@@ -30,6 +32,8 @@ export class Guard {
   #content: ContentStore | undefined;
   /** The scope that is open. */
   #coverage: Coverage | undefined;
+  /** The names that have been protected, and the folders that they are in. */
+  readonly #reached = new Set<string>();
 
   constructor(space: Workspace, id: string) {
     this.#space = space;
@@ -46,7 +50,7 @@ export class Guard {
     return knowledgeOf((this.#content as ContentStore).listing, names);
   }
 
-  /** Afterwards other code may change what `coverage` covers. A scope that is open already must not overlap it. */
+  /** Afterwards other code may change what `coverage` covers. A scope that is open already stays so. */
   *open(coverage: Coverage, watching: Watching): Task<void> {
     const space = this.#space;
     const { journal, state } = space;
@@ -57,7 +61,12 @@ export class Guard {
     this.#content ??= yield* ContentStore.open(space);
     const content = this.#content;
     const isNew = yield* content.prepare();
-    const updates = yield* content.scan(coverage, { ...watching, isAfter: false });
+    const scan = (): Task<Updates> => content.scan(coverage, { ...watching, isAfter: false });
+    let updates = yield* scan();
+    if (earlier && this.#wouldHideChange(updates)) {
+      yield* this.close(earlier.names);
+      updates = yield* scan();
+    }
     const [link] = yield* earlier
       ? together(content.write(updates))
       : together(content.write(updates, coverage.names), this.#life.start());
@@ -70,6 +79,7 @@ export class Guard {
     yield* journal.append({ is: 'scope', names, gitignore, ignore: patterns, listing });
     if (link) content.listing.add(link);
     this.#coverage = { ...coverage, names: [...(earlier?.names ?? []), ...names] };
+    for (const name of names.flatMap(withParents)) this.#reached.add(name);
     yield* space.verifyLocks();
     yield* journal.announce();
     yield* this.#rescue.hold(content.listing);
@@ -123,10 +133,18 @@ export class Guard {
     return this.#rescue.letGo();
   }
 
+  /** Two scopes share the folders that they are in. What other code has done to those is not the second one's "before". */
+  #wouldHideChange(updates: Updates): boolean {
+    return [...updates].some(([name, now]) => {
+      const old = this.#content?.listing.get(name);
+      return this.#reached.has(name) && (old?.kind !== now?.kind || old?.mode !== now?.mode);
+    });
+  }
+
   *#surviveDeletion(): Task<void> {
     const [space, content] = [this.#space, this.#content as ContentStore];
-    if ((yield* space.directly(lookAt(this.#life.path))) && (yield* space.directly(lookAt(space.state.journal))))
-      return;
+    const isThere = yield* space.directly(lookAt(this.#life.path));
+    if (isThere && !(yield* space.directly(space.journal.wasDeleted()))) return;
     yield* this.#rescue.restore();
     const [link] = yield* together(content.writeAnew(), this.#life.start());
     yield* this.#rescue.conclude(link.name);

@@ -24,6 +24,8 @@ export class Rescue {
   readonly #space: Workspace;
   /** By path. Missing for one that cannot be held. */
   readonly #held = new Map<string, number | undefined>();
+  /** Whether another transaction has had the store meanwhile. */
+  #isOvertaken = false;
 
   constructor(space: Workspace) {
     this.#space = space;
@@ -54,9 +56,10 @@ export class Rescue {
   *restore(): Task<void> {
     const space = this.#space;
     const { state } = space;
-    const wasEmptied = yield* space.locks.retakeOwn();
-    if (wasEmptied && (yield* lookAt(state.journal))) {
-      const message = `another program deleted the state folder ${quote(state.path)} during the transaction, and the store has been used again since. Nothing could be committed or undone: the files are as that program left them`;
+    // The abort that follows has the lock again, and must not take that for having had it throughout.
+    this.#isOvertaken ||= (yield* space.locks.retakeOwn()) && (yield* lookAt(state.journal)) !== undefined;
+    if (this.#isOvertaken) {
+      const message = `the lock in ${quote(state.path)} was deleted or taken over while another program ran, and the store has been used again since. This transaction has neither committed nor undone anything`;
       throw new ExactFsError('EXACTFS_LOCK_LOST', message, { path: state.path });
     }
     for (const made of yield* makeFolders(state.content, space.settings.fsync)) yield* state.share(made);

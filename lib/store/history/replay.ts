@@ -38,6 +38,8 @@ export class Replay {
   readonly conflicts: Set<string> = new Set();
   /** What each step wrote, where going backwards has come upon it. */
   readonly #met = new Map<Step, { readonly content: readonly Segment[]; readonly mode?: number }>();
+  /** The folders that a step was to make, and that others have made and filled already. */
+  readonly #shared: string[] = [];
   readonly #paths: StorePaths;
   readonly #draft: Draft;
   readonly #isForced: boolean;
@@ -142,11 +144,12 @@ export class Replay {
         return true;
       }
       case 'move':
-        return yield* this.#move(step.from, path);
+        return !this.#holdsShared(step.from) && (yield* this.#move(step.from, path));
       case 'remove':
-        return yield* this.#put(path, undefined);
+        return !this.#holdsShared(path) && (yield* this.#put(path, undefined));
       case 'mkdir':
         if (node?.kind !== 'folder' && !(yield* this.#makeWay(path))) return false;
+        if (node?.kind === 'folder' && (yield* draft.list(path)).length > 0) this.#shared.push(path);
         yield* draft.mkdir(path, { mode: step.mode });
         return true;
       case 'symlink':
@@ -157,6 +160,10 @@ export class Replay {
       default:
         return yield* this.#chmod(step, node, step.old, step.new);
     }
+  }
+
+  #holdsShared(name: string): boolean {
+    return !this.#isForced && this.#shared.some((folder) => withParents(folder).includes(name));
   }
 
   /** What has this very name. A symlink in the place of a folder does not lead there. */

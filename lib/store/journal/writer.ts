@@ -4,7 +4,7 @@
 
 import { dirname } from 'node:path';
 import { NO_SPACE, SANDBOXED, UNSUPPORTED } from '../../io/abilities.js';
-import { call, succeeds, tolerate } from '../../io/call.js';
+import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
 import type { Directly } from '../../io/direct-calls.js';
 import { close, open, removeFile, withFile, writeAll } from '../../io/files.js';
 import { type FsyncMode, syncFolder } from '../../io/folders.js';
@@ -121,6 +121,13 @@ export class JournalWriter {
     const outcome = yield* attempt(this.#write(this.#takeHeld() as JournalRecord, false));
     if (!outcome.ok) [this.#held, this.#file] = [held, begun];
     unwrap(outcome);
+  }
+
+  /** Whether the file that takes the records has lost its name, if only to a copy of itself. */
+  *wasDeleted(): Task<boolean> {
+    const named = yield* tolerate(ABSENT, call('lstat', this.#folder.journal));
+    const own = this.#fd === undefined ? undefined : yield* tolerate(['ESTALE', ...ABSENT], call('fstat', this.#fd));
+    return !named || (own?.nlink === 0 && own.ino !== named.ino);
   }
 
   /** Writes a new journal in the place of one that has been deleted. Its name has yet to be synced. */

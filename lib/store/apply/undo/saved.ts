@@ -32,7 +32,7 @@ export function savedIn(state: StateFolder, id: string, saved: readonly string[]
 
 /** Where the file `name` would be saved, if it is the first. */
 export function savedPath(state: StateFolder, id: string, name: string): string {
-  return pathOf(savedFolder(state, id), name + SUFFIX);
+  return pathOf(savedFolder(state, id), name.endsWith(SUFFIX) ? name : name + SUFFIX);
 }
 
 /** Gives the path that the file has afterwards. One that cannot be renamed is as safe as it is. */
