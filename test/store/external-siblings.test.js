@@ -135,3 +135,29 @@ test('a file that another user has stored in a pack that we cannot read is store
   };
   expect([await inChild(program, [root]), tree(root)]).toEqual([true, { 'private/f': 'old' }]);
 });
+
+test('what was closed to the user of an earlier scan is protected for one who can read it', async (context) => {
+  needs(context, 'root');
+  const { root } = open({ 'listed/f': 'old', 'away/unlisted/f': 'old' });
+  sh(root, 'chown 4001:4001 . away; chmod 700 listed away/unlisted; mkdir mine; chown 4001 mine')();
+  const settle = () => new Promise((resolve) => setTimeout(resolve, 30));
+  const store = new FileStore(root, { fsync: false });
+  await settle();
+  store.transactionSync((tr) => tr.externalSync('listed', () => {}));
+  const program = ({ exactfs, fs }, root) => {
+    process.setgid(4001);
+    process.setuid(4001);
+    const store = new exactfs.FileStore(root, { fsync: false });
+    const run = (scope, work) => store.transactionSync((tr) => tr.externalSync(scope, work));
+    // Enough for the listing to be written anew.
+    for (let count = 0; count < 34; count++) run('mine', () => fs.writeFileSync(`${root}/mine/f`, `${count}`));
+    run('away/come', () => {
+      fs.renameSync(`${root}/away/unlisted`, `${root}/away/come`);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 30);
+    });
+  };
+  await inChild(program, [root]);
+  const work = sh(root, 'rm -r listed away/come; false');
+  expect(() => store.transactionSync((tr) => tr.externalSync('.', work))).toThrow('Command failed');
+  expect(tree(root)).toEqual({ 'listed/f': 'old', 'away/come/f': 'old', 'mine/f': '33' });
+});

@@ -151,11 +151,12 @@ export class ContentStore {
       if (!updates.has(name) && (row.kind === 'ignored' || !knownOf(name))) outside.push([name, row]);
     });
     function* check([name, row]: [string, Row]): Task<void> {
-      const stats = yield* space.directly(tolerate([...NOTHING_THERE, 'EACCES'], call('lstat', space.pathOf(name))));
+      const stats = yield* space.directly(tolerate(NOTHING_THERE, call('lstat', space.pathOf(name))));
       if (!stats) updates.set(name, undefined);
       else if (row.kind === 'file' && !sameFingerprint(row, stats)) updates.set(name, { ...IGNORED });
     }
-    yield* mapTasks(outside, check, space.quickWidth);
+    // A name that is closed to us stays, since its folder's row vouches for the list of names.
+    yield* mapTasks(outside, (each) => tolerate(['EACCES'], check(each)), space.quickWidth);
   }
 
   /** Moves what is still needed out of the packs that are mostly waste, or else small. Gives the packs that can go. */

@@ -102,6 +102,11 @@ class ScopeScan {
       for (const each of withParents(name)) check(this.#listing.get(each), parentOf(each), lastPartOf(each));
       this.#listing.visitAll(check, name);
     }
+    // The rows in these folders are not all of their names.
+    for (const name of [...walk.unreadable].flatMap((each) => [each, parentOf(each)])) {
+      const row = this.updates.get(name);
+      if (row) row.isRacy = true;
+    }
     for (const [name, mode] of this.opened) {
       const row = this.updates.get(name);
       if (row) this.updates.set(name, { ...row, mode, isRacy: true });
