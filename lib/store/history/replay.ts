@@ -127,6 +127,9 @@ export class Replay {
       case 'write': {
         const wasAs = step.old && { size: step.old.size, sha256: step.old.sha256 ?? oldDigest };
         if (!this.#isForced && !(yield* this.#is(node, wasAs))) return yield* this.#is(node, step.new);
+        // Format 1 has a step for each file that was given to `backup`, changed or not.
+        if (node && step.new && (yield* this.#is(node, { ...step.new, mode: undefined })))
+          this.#met.set(step, { ...this.#met.get(step), content: [...segmentsOf(draft.base, node)] });
         const content = step.new && (yield* this.#newContent(step, kept, []));
         // Before format 3, only the file itself tells of a mode that it was given.
         const told = step.new?.mode ?? step.mode ?? (yield* lookAt(this.#paths.state.displaced(id, step.n)));

@@ -7,6 +7,7 @@ import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { modes } from '../support/modes.js';
 import { needs } from '../support/needs.js';
 import { inChild, nodeCommand, start } from '../support/processes.js';
+import { RELEASES, released } from '../support/released.js';
 import { treeOnDisk } from '../support/tree-on-disk.js';
 import { open } from './support/open.js';
 import { refusal, refuse, transact, tree } from './support/tree.js';
@@ -161,3 +162,28 @@ test('what was closed to the user of an earlier scan is protected for one who ca
   expect(() => store.transactionSync((tr) => tr.externalSync('.', work))).toThrow('Command failed');
   expect(tree(root)).toEqual({ 'listed/f': 'old', 'away/come/f': 'old', 'mine/f': '33' });
 });
+
+test.each(RELEASES)(
+  'a commit with backups that %s stored has a patch, and can be redone and reverted',
+  async (commit) => {
+    const files = { written: '1', log: '1', edited: '1', removed: '1', same: '1' };
+    const { root, store } = open(files);
+    const program = async ({ fs, load }, url, root) => {
+      const { FileStore } = await load(url);
+      await new FileStore(root).transaction(async (tr) => {
+        await tr.write('written', '2');
+        await tr.append('log', '2');
+        for (const name of ['edited', 'removed', 'same', 'added', 'never']) await tr.backup(name);
+        for (const name of ['edited', 'added']) fs.writeFileSync(`${root}/${name}`, '2');
+        fs.rmSync(`${root}/removed`);
+      });
+    };
+    await inChild(program, [released(commit).url, root]);
+    const [after, patch] = [tree(root), await store.diff()];
+    expect(patch.match(/(?<=^diff --git a\/)\w+/gm)).toEqual(['added', 'edited', 'log', 'removed', 'written']);
+    expect([await store.rollback(), tree(root)]).toEqual([true, files]);
+    expect([await store.redo(), tree(root), await store.diff()]).toEqual([true, after, patch]);
+    await store.revert((await store.history())[0].id);
+    expect(tree(root)).toEqual(files);
+  },
+);
