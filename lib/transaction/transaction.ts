@@ -56,6 +56,8 @@ export interface TransactionHost {
 export class Transaction {
   /** @internal */
   readonly hooks: Hooks;
+  /** @internal By this, `configFile` finds the name of its file. */
+  readonly root: string | undefined;
   readonly #draft: Draft;
   readonly #host: TransactionHost;
   readonly #operations: Operations;
@@ -70,6 +72,7 @@ export class Transaction {
     this.#operations = operations;
     this.#calls = new TransactionCalls(draft, operations, host.checkAmbig);
     this.#external = new ExternalCalls(draft, operations, host.programs);
+    this.root = host.root;
     this.hooks = new Hooks(operations);
   }
 

@@ -13,6 +13,7 @@ test('the tour moves the bookmark as it says', async () => {
   );
   expect([code, states]).toEqual([0, ['10', '21', '31', '31', '52', '31']]);
   expect(stdout).toContain('took 1 load');
+  expect(stdout).toContain('All is undone (user "demo"), and 1 file');
 });
 
 test('set, delete and rollback keep the file as hg writes it', async () => {
@@ -42,7 +43,7 @@ test.each(Object.entries(savedAs))('files saved as %s give the same values', asy
 });
 
 test.each([
-  [{ '.hg/hgrc': '[ui]\n\nnonsense\n' }, ['x', node(1)], /hgrc:3: expected/],
+  [{ '.hg/hgrc': '[ui]\n\nnonsense\n' }, ['x', node(1)], /hgrc:3:1: not valid INI: expected/],
   [
     { '.hg/hgrc': '%include a\n', '.hg/a': '\n%include ./hgrc\n' },
     ['x', node(1)],

@@ -1,6 +1,7 @@
 // From what two scans differ in, to deeds that would turn the first tree into the second if they were done one by one.
 //
 // The program has done other things, in another order. But these have the same result, so undoing them undoes that.
+import { viaName } from '../../draft/edits.js';
 import { folded, lastPartOf, nameIn, parentOf, withParents } from '../../paths/names.js';
 import type { Listing, Row, Updates } from '../content/listing.js';
 
@@ -14,7 +15,7 @@ export interface Taken {
 export type Deed = { readonly path: string } & (
   | { readonly do: 'add'; readonly now: Row }
   | { readonly do: 'write'; readonly origin: string; readonly old: Row; readonly now: Row }
-  | { readonly do: 'move'; readonly origin: string; readonly from: string; readonly now: Row }
+  | { readonly do: 'move'; readonly origin?: string; readonly from: string; readonly now: Row }
   | { readonly do: 'remove'; readonly taken: Taken }
   /** One that is not `isShown` only opens a folder for other deeds, or closes it again. */
   | { readonly do: 'chmod'; readonly old: number; readonly now: number; readonly isShown: boolean }
@@ -34,13 +35,15 @@ class Difference {
   readonly deeds: Deed[] = [];
   readonly #before: Listing;
   readonly #updates: Updates;
+  readonly #id: string;
   /** The entries that lose their name: by the name that each has at this point, its first one. And the other way. */
   readonly #originAt = new Map<string, string>();
   readonly #placeOf = new Map<string, string>();
   /** By its name at this point, a folder's mode meanwhile. Undoing needs to write in it, whatever its own mode is. */
   readonly #modes = new Map<string, number>();
 
-  constructor(before: Listing, updates: Updates) {
+  constructor(before: Listing, updates: Updates, id: string) {
+    this.#id = id;
     this.#before = before;
     this.#updates = updates;
   }
@@ -67,6 +70,7 @@ class Difference {
     const carried = new Set<string>();
     for (const name of names) if (this.#now(name)) this.#arrive(name, sources.get(name), carried);
     for (const name of [...this.#originAt.keys()].sort()) this.#removeOutermost(name);
+    this.#followIgnored(names);
 
     for (const name of [...this.#modes.keys()].sort().reverse()) {
       const [old, now] = [this.#modes.get(name) as number, this.#now(name)];
@@ -96,7 +100,10 @@ class Difference {
     if (from !== undefined) {
       origin = source as string;
       this.#openAround(from);
-      this.#push({ do: 'move', path, origin, from, now });
+      // Where case is folded, only a name in between tells whether a change of spelling has been undone.
+      const via = folded(from) === folded(path) ? viaName(parentOf(path), this.#id, this.deeds.length) : from;
+      if (via !== from) this.#push({ do: 'move', path: via, from, now });
+      this.#push({ do: 'move', path, origin, from: via, now });
       this.#carry(origin, from, path, carried);
     }
     if (origin === undefined) {
@@ -111,6 +118,23 @@ class Difference {
       const mode = now.kind === 'folder' ? now.mode | OWNER : now.mode;
       this.deeds.push({ do: 'chmod', path, old: old.mode, now: mode, isShown: true });
       if (now.kind === 'folder') this.#modes.set(path, mode);
+    }
+  }
+
+  /** A folder whose name another has taken does not count as moved. But what was left out in it has gone along. */
+  #followIgnored(names: readonly string[]): void {
+    const folders = names.filter((name) => this.#now(name)?.kind === 'folder');
+    const byIdentity = new Map(folders.map((name) => [identityOf(this.#now(name) as Row), name]));
+    for (const from of names) {
+      const old = this.#old(parentOf(from));
+      const isGone = this.#before.get(from)?.kind === 'ignored' && !this.#updates.get(from);
+      if (!isGone || !old?.ino || !isAlike(old, this.#now(parentOf(from)))) continue;
+      const folder = byIdentity.get(identityOf(old));
+      const path = nameIn(folder ?? '', lastPartOf(from));
+      const now = folder === undefined || this.#before.get(path) ? undefined : this.#updates.get(path);
+      if (now?.kind !== 'ignored') continue;
+      this.#openAround(from);
+      this.#push({ do: 'move', path, origin: from, from, now });
     }
   }
 
@@ -164,8 +188,9 @@ class Difference {
   }
 }
 
-export function deedsOf(before: Listing, updates: Updates): Deed[] {
-  const difference = new Difference(before, updates);
+/** `id` is the transaction's. */
+export function deedsOf(before: Listing, updates: Updates, id: string): Deed[] {
+  const difference = new Difference(before, updates, id);
   difference.run();
   return difference.deeds;
 }
