@@ -8,7 +8,7 @@ import type { NetworkProtocol } from '../filesystems.js';
 import { isInside } from '../paths.js';
 import { flags } from '../system.js';
 import { type Look, lookAgain, type Sighting } from './look-again.js';
-import { outlastGhost, replaceOnSmb } from './smb.js';
+import { coverHandle, outlastGhost, replaceOnSmb } from './smb.js';
 
 export interface NetworkFolder {
   readonly path: string;
@@ -80,7 +80,9 @@ export function* networkCall(folder: NetworkFolder, name: CallName, args: readon
   if (name === 'open' && typeof args[1] === 'number' && !(args[1] & flags.O_CREAT)) {
     const found = yield* lookIn(folder, path, { at: 'entry', follows });
     if (found === 'ghost') throw osError('ENOENT', 'no such file or directory', 'open', path);
-    return yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);
+    const fd = yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);
+    if (folder.protocol === 'smb' && found?.isFile()) yield* coverHandle(path);
+    return fd;
   }
   const found = yield* lookBeforeChange(folder, path, { at: GOES_BY_NAME.test(name) ? 'name' : 'entry', follows });
   if (name === 'open') return yield* anyCall(name, path, flagsFor(folder, found, args[1]), args[2]);

@@ -55,6 +55,14 @@ export function* isOnSmbServer(path: string, remembered: Stats): Task<boolean> {
   return !isAnswer('ENOENT');
 }
 
+/**
+ * After an open, leaves a newer handle with flags of its own. Otherwise the next open of the path could get the reader's
+ * handle again even when the client knows that the file's folder has been replaced, since it finds handles by path.
+ */
+export function* coverHandle(path: string): Task<void> {
+  yield* attempt(reopen(path, READ | flags.O_APPEND));
+}
+
 /** Waits until the client has forgotten an entry that is gone, since until then it refuses to make the name. */
 export function* outlastGhost(path: string): Task<void> {
   // Or until the name is back. These flags match no handle, and so keep none alive.
