@@ -16,7 +16,7 @@ const LONGEST_NAME = 200;
 const [CANNOT_RUN, NOT_FOUND] = [126, 127];
 
 /** The program's failure, or an interruption: the reason to undo it. */
-class Failure extends Error {
+class ProgramFailure extends Error {
   readonly exit: number;
 
   constructor(program: string, { code = 1, signal, error }: ProgramEnd, isInterruption = false) {
@@ -35,7 +35,7 @@ function tell(...lines: readonly string[]): void {
   process.stderr.write(lines.map((line, at) => `${at === 0 ? 'exactfs: ' : ''}${printable(line)}\n`).join(''));
 }
 
-class Run {
+class ProgramRun {
   /** The first signal that we have got. */
   interruption: NodeJS.Signals | undefined;
   displaced: Displaced | undefined;
@@ -54,7 +54,7 @@ class Run {
   /** A commit or an undoing that has begun is not stopped. */
   readonly onSignal = (signal: NodeJS.Signals): void => {
     this.interruption ??= signal;
-    this.#stopper.abort(new Failure(this.#command[0] as string, { signal }, true));
+    this.#stopper.abort(new ProgramFailure(this.#command[0] as string, { signal }, true));
     this.#group?.interrupt(signal);
   };
 
@@ -119,12 +119,12 @@ class Run {
     });
     [this.#group, this.hasStarted] = [undefined, !end.error];
     this.#stopper.signal.throwIfAborted();
-    if (end.code !== 0) throw new Failure(this.#command[0] as string, end);
+    if (end.code !== 0) throw new ProgramFailure(this.#command[0] as string, end);
   }
 }
 
 async function run(folder: string, flags: Flags, command: readonly string[]): Promise<Output> {
-  const running = new Run(command, flags);
+  const running = new ProgramRun(command, flags);
   const dryRun = flags['dry-run'] === true;
   const [outcome] = await Promise.allSettled([
     withProgress(async (show) => {
@@ -146,7 +146,7 @@ async function run(folder: string, flags: Flags, command: readonly string[]): Pr
   const saved = displaced ? [`What was written meanwhile is saved in ${displaced.savedIn}`] : [];
   if (outcome.status === 'rejected') {
     const failure: unknown = outcome.reason;
-    if (!(failure instanceof Failure)) {
+    if (!(failure instanceof ProgramFailure)) {
       if (displaced) tell(...saved);
       throw failure;
     }

@@ -8,7 +8,7 @@ import { UPDATE_OPTIONS } from '../lock/update/update-file.js';
 import { isThenable, runAsync, runSync, settle, type Task } from '../tasks/task.js';
 import { toKeys } from './keys.js';
 import { isOutdated, Layer, prepareRetry, type Stack } from './layer.js';
-import type { Edit } from './settings.js';
+import type { Revision } from './settings.js';
 import type {
   ConfigFile,
   ConfigOptions,
@@ -19,7 +19,7 @@ import type {
   InTransaction,
   SchemaDraft,
 } from './types.js';
-import { copy, dropUndefined, isPlain, isSame, isSameKind, type Plain, valueAt } from './values.js';
+import { copy, dropUndefined, isPlain, isSame, isSameKind, type PlainObject, valueAt } from './values.js';
 
 /** A loop of `await get()` must let timers and I/O run, so every so many calls go through the thread pool. */
 const MOST_QUICK_GETS = 256;
@@ -60,7 +60,7 @@ function transactionIn(caller: string, given: unknown): ConfigTransaction | unde
 }
 
 function checkNotTransaction(options: unknown): void {
-  if (typeof (options as Plain | undefined)?.afterCommit === 'function')
+  if (typeof (options as PlainObject | undefined)?.afterCommit === 'function')
     throw invalidArgument('options', '{ transaction: tr }', options);
 }
 
@@ -99,7 +99,12 @@ function* origin(layer: Layer, key: unknown, options: unknown): Task<string | un
   return stack?.path;
 }
 
-function* change(layer: Layer, caller: string, edit: () => Edit, options: InTransaction | undefined): Task<unknown> {
+function* change(
+  layer: Layer,
+  caller: string,
+  edit: () => Revision,
+  options: InTransaction | undefined,
+): Task<unknown> {
   checkNotTransaction(options);
   return yield* layer.change(edit(), updateOptionsIn(caller, options, FOR_CHANGES), options?.transaction);
 }
@@ -147,20 +152,20 @@ export function configFile<Schema extends StandardSchemaV1>(
   StandardSchemaV1.InferOutput<Schema>,
   SchemaDraft<StandardSchemaV1.InferInput<Schema>, StandardSchemaV1.InferOutput<Schema>>
 >;
-export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}): ConfigFile<unknown, Plain> {
+export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}): ConfigFile<unknown, PlainObject> {
   const layer = layerOf(given, options);
   const { cache, path } = layer;
   let gets = 0;
 
-  function update(edit: (draft: Plain) => unknown, own?: InTransaction): Task<unknown> {
-    const checked = (): Edit => {
+  function update(edit: (draft: PlainObject) => unknown, own?: InTransaction): Task<unknown> {
+    const checked = (): Revision => {
       checkFunction('change', edit);
       return edit;
     };
     return change(layer, 'update', checked, own);
   }
   function set(key: unknown, value: unknown, own?: InTransaction): Task<unknown> {
-    const edit = (): Edit => {
+    const edit = (): Revision => {
       if (value === undefined) throw invalidArgument('the value', 'defined; to remove a key, use unset', value);
       return { keys: toKeys(key), value };
     };
@@ -170,7 +175,7 @@ export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}
     return change(layer, 'unset', () => ({ keys: toKeys(key), value: undefined }), own);
   }
 
-  const file: ConfigFile<unknown, Plain> = {
+  const file: ConfigFile<unknown, PlainObject> = {
     path,
     async get(own?: unknown) {
       const tr = own === undefined ? undefined : transactionIn('get', own);
@@ -197,8 +202,8 @@ export function configFile(given: PathLike, options: ConfigOptions<unknown> = {}
         }
       }
     },
-    update: (edit: (draft: Plain) => unknown, own?: object) => runAsync(update(edit, own)),
-    updateSync: (edit: (draft: Plain) => unknown, own?: object) => runSync(update(edit, own)),
+    update: (edit: (draft: PlainObject) => unknown, own?: object) => runAsync(update(edit, own)),
+    updateSync: (edit: (draft: PlainObject) => unknown, own?: object) => runSync(update(edit, own)),
     set: (key, value, own) => runAsync(set(key, value, own)),
     setSync: (key, value, own) => runSync(set(key, value, own)),
     unset: (key, own) => runAsync(unset(key, own)),

@@ -21,7 +21,7 @@ import {
   keysOf,
   kindOf,
   own,
-  type Plain,
+  type PlainObject,
   put,
   type SameHeads,
   tooDeep,
@@ -34,7 +34,7 @@ interface Forms {
 }
 
 /** What a file should hold. */
-export interface Stored {
+export interface WantedValue {
   readonly value: unknown;
   readonly origins: Origins;
 }
@@ -94,7 +94,7 @@ export class Storing {
     return made;
   }
 
-  #storeMembers(value: unknown[] | Plain, forms: Forms): unknown {
+  #storeMembers(value: unknown[] | PlainObject, forms: Forms): unknown {
     if (this.#ancestors.has(value)) throw invalidValue(this.#path, `${keyName(this.#keys)} contains itself`);
     if (this.#keys.length >= DEEPEST) throw tooDeep(this.#path);
     this.#ancestors.add(value);
@@ -104,16 +104,16 @@ export class Storing {
     return made;
   }
 
-  #storeObject(value: Plain, forms: Forms): Plain | undefined {
+  #storeObject(value: PlainObject, forms: Forms): PlainObject | undefined {
     const isNew = !isPlain(forms.shown) || (this.#spellsOut && forms.input === undefined);
     const { stored, input, shown }: Forms = isNew ? {} : forms;
-    const made: Plain = {};
+    const made: PlainObject = {};
     const keys: string[] = [];
     const head = this.#sameHead(value, shown) ?? 0;
     const shownKeys = isPlain(shown) ? keysOf(shown) : [];
     let index = -1;
     for (const key of Object.keys(value)) {
-      const before = key === shownKeys[++index] ? (shown as Plain)[key] : own(shown, key);
+      const before = key === shownKeys[++index] ? (shown as PlainObject)[key] : own(shown, key);
       const old = stored === shown ? before : own(stored, key);
       const isUnchanged = index < head || (before !== undefined && this.#isUnchanged(value[key], before));
       const next = isUnchanged
@@ -200,7 +200,7 @@ export class SettingsDraft {
     return !isSame(result, value) && !contains(value, result);
   }
 
-  toStored(spellsOut: boolean): Stored {
+  toStored(spellsOut: boolean): WantedValue {
     const storing = new Storing(this.#path, this.#format, this.#items, spellsOut);
     const isUntouched = Array.isArray(this.value) && isIdentical(this.value, this.#forms.shown);
     return {

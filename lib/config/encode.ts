@@ -5,15 +5,15 @@ import { ExactFsError, printable, quote } from '../errors/errors.js';
 import { textDecoder } from '../tasks/runtime.js';
 
 /** By character, its bytes as a Latin-1 string. */
-type Table = Map<string, string>;
+type CodePage = Map<string, string>;
 
-const tables = new Map<string, Table>();
+const tables = new Map<string, CodePage>();
 
 /** Every character of one or two bytes. */
-function tableOf(encoding: string): Table {
+function tableOf(encoding: string): CodePage {
   const known = tables.get(encoding);
   if (known) return known;
-  const table: Table = new Map();
+  const table: CodePage = new Map();
   const decoder = textDecoder(encoding);
   const learn = (...bytes: number[]): void => {
     const character = decoder.decode(Uint8Array.from(bytes), { stream: true }) + decoder.decode();
@@ -29,8 +29,8 @@ function tableOf(encoding: string): Table {
 }
 
 /** The file's own bytes for each of its characters. Some have two spellings, and some take more than two bytes. */
-function spellingsIn(bytes: Buffer, encoding: string): Table {
-  const table: Table = new Map();
+function spellingsIn(bytes: Buffer, encoding: string): CodePage {
+  const table: CodePage = new Map();
   const decoder = textDecoder(encoding);
   for (let start = 0, end = 1; end <= bytes.length; end++) {
     const isAscii = end === start + 1 && (bytes[start] as number) < 0x80;

@@ -8,7 +8,7 @@ import {
   type KeyPath,
   keyName,
   kindOf,
-  type Plain,
+  type PlainObject,
   put,
   valueAt,
 } from './values.js';
@@ -43,8 +43,8 @@ export function withKey(
       throw invalidValue(path, `${keyName(keys)} cannot be set, since ${problem}`);
     }
     const member = change(valueAt(base, [key]), isArray ? undefined : valueAt(fallback, [key]), depth + 1);
-    const made = isArray ? [...base] : { ...(base as Plain) };
-    if (member !== undefined) put(made as Plain, key, member);
+    const made = isArray ? [...base] : { ...(base as PlainObject) };
+    if (member !== undefined) put(made as PlainObject, key, member);
     else if (Array.isArray(made)) made.splice(Number(key), 1);
     else delete made[key];
     origins?.set(made, old);

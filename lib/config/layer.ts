@@ -18,11 +18,11 @@ import { attempt, inSyncTask, runAsync, runSync, settle, type Task, unwrap } fro
 import { formatByName } from './formats/json.js';
 import { TransactionFile } from './in-transaction.js';
 import { andThen } from './schema.js';
-import { type Edit, LARGEST_FILE, type Reading, Settings, type Version } from './settings.js';
+import { type FileState, LARGEST_FILE, type LayerValue, type Revision, Settings } from './settings.js';
 import type { ConfigOptions, ConfigTransaction, ConfigUpdateOptions } from './types.js';
 
 /** What a file gives, with where it is and what the files below it give. */
-export interface Stack extends Reading {
+export interface Stack extends LayerValue {
   readonly path: string;
   readonly below: Stack | undefined;
 }
@@ -136,7 +136,7 @@ export class Layer {
     }
   }
 
-  *#openIn(file: TransactionFile, tr: ConfigTransaction | undefined): Task<Version> {
+  *#openIn(file: TransactionFile, tr: ConfigTransaction | undefined): Task<FileState> {
     const version = this.#settings.open(yield* file.read());
     if (!this.#settings.isOutdated(version)) return version;
     yield* this.#changeIn(file, undefined, this.#usual, tr);
@@ -144,7 +144,7 @@ export class Layer {
   }
 
   /** Gives the new value. */
-  *change(edit: Edit, own: ConfigUpdateOptions, tr: ConfigTransaction | undefined): Task<unknown> {
+  *change(edit: Revision, own: ConfigUpdateOptions, tr: ConfigTransaction | undefined): Task<unknown> {
     this.#settings.checkWritable();
     const options = { ...this.#usual, ...own };
     if (tr === undefined) return yield* this.#changeOnDisk(edit, options);
@@ -159,7 +159,7 @@ export class Layer {
 
   *#changed(
     old: Buffer | undefined,
-    edit: Edit | undefined,
+    edit: Revision | undefined,
     tr?: ConfigTransaction,
   ): Task<{ value: unknown; bytes?: Buffer }> {
     const below = this.#below && (yield* this.#below.read(tr, true));
@@ -174,7 +174,7 @@ export class Layer {
 
   *#changeIn(
     file: TransactionFile,
-    edit: Edit | undefined,
+    edit: Revision | undefined,
     options: ConfigUpdateOptions,
     tr?: ConfigTransaction,
   ): Task<unknown> {
@@ -186,7 +186,7 @@ export class Layer {
 
   /** `seen` hears of the old and the new bytes before they are written. */
   *#changeOnDisk(
-    edit: Edit | undefined,
+    edit: Revision | undefined,
     options: ConfigUpdateOptions,
     seen?: (from: Buffer, to: Buffer) => void,
   ): Task<unknown> {
@@ -203,7 +203,7 @@ export class Layer {
 
   *#underLock(
     old: Buffer | undefined,
-    edit: Edit | undefined,
+    edit: Revision | undefined,
     options: ConfigUpdateOptions,
     result: { value?: unknown },
     seen?: (from: Buffer, to: Buffer) => void,

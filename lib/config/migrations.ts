@@ -1,7 +1,7 @@
 // Bringing a file that an earlier version of the program wrote up to date.
 import { checkFunction, ExactFsError, invalidArgument, printable } from '../errors/errors.js';
 import { toKeys, withKey } from './keys.js';
-import type { Content } from './syntax.js';
+import type { FileText } from './syntax.js';
 import type { ConfigOptions } from './types.js';
 import { invalidValue, isPlain, type KeyPath, keyName, valueAt } from './values.js';
 
@@ -29,12 +29,12 @@ export class Migrations {
   }
 
   /** Those that `stored` has not had. A file that holds nothing needs none. */
-  pendingFor(content: Content): Migration[] {
+  pendingFor(content: FileText): Migration[] {
     const version = this.#versionOf(content);
     return content.value === undefined ? [] : this.#all.filter(([number]) => number > version);
   }
 
-  checkNotLater(content: Content): void {
+  checkNotLater(content: FileText): void {
     const version = this.#versionOf(content);
     if (version <= this.#latest) return;
     const problem = `is at version ${version}, and this program knows only up to ${this.#latest}`;
@@ -48,7 +48,7 @@ export class Migrations {
     return isMarked ? stored : withKey(this.#path, { stored }, this.#keys, version);
   }
 
-  #versionOf({ value, spell }: Content): number {
+  #versionOf({ value, spell }: FileText): number {
     const version = valueAt(value, spell?.(this.#keys) ?? this.#keys) ?? 0;
     if (typeof version !== 'object' && /^\d+$/.test(`${version}`)) return Number(version);
     const problem = "is not a whole number; if it is not for migrations, name another key in the option 'versionKey'";

@@ -2,7 +2,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { invalidArgument, printable } from '../errors/errors.js';
 import { isThenable } from '../tasks/task.js';
-import { copy, freeze, invalidValue, keyName, type Plain, put } from './values.js';
+import { copy, freeze, invalidValue, keyName, type PlainObject, put } from './values.js';
 
 export type Validation = StandardSchemaV1.Result<unknown>;
 
@@ -43,7 +43,7 @@ export class Schema {
       const rounded = copy(input, this.#path, (made) => {
         for (const [key, value] of Object.entries(made)) {
           if (typeof value !== 'bigint') continue;
-          put(made as Plain, key, Number(value));
+          put(made as PlainObject, key, Number(value));
           hasLongIntegers = true;
         }
       });

@@ -3,13 +3,13 @@ import { checkSize } from '../cache/dependency.js';
 import { checkEncoding, type Decoded, decode } from '../cache/text.js';
 import { ExactFsError, hasCode, printable } from '../errors/errors.js';
 import { settle, type Task } from '../tasks/task.js';
-import { fill, SettingsDraft, type Stored, Storing } from './draft.js';
+import { fill, SettingsDraft, Storing, type WantedValue } from './draft.js';
 import { encode } from './encode.js';
 import { syntaxError } from './formats/format.js';
 import { withKey } from './keys.js';
 import { Migrations } from './migrations.js';
 import { andThen, Schema, type Validation } from './schema.js';
-import { type Content, type Syntax, syntaxOf } from './syntax.js';
+import { type FileText, type Syntax, syntaxOf } from './syntax.js';
 import type { ConfigOptions } from './types.js';
 import {
   changesBetween,
@@ -32,24 +32,24 @@ export const LARGEST_FILE = 16 * 2 ** 20;
 const LARGEST_REMEMBERED = 2 ** 20;
 
 /** One state of a file. */
-export interface Version {
+export interface FileState {
   readonly bytes: Buffer;
   readonly decoded: Decoded;
-  readonly content: Content;
+  readonly content: FileText;
 }
 
 /** What a file gives. */
-export interface Reading {
+export interface LayerValue {
   /** Frozen. */
   readonly value: unknown;
   /** The file alone, and with its defaults. */
   readonly stored: unknown;
   readonly input: unknown;
-  readonly spell: Content['spell'];
+  readonly spell: FileText['spell'];
 }
 
 /** What an update does: change a draft, or store one value (`undefined` removes its key). */
-export type Edit = ((draft: never) => unknown) | { readonly keys: KeyPath; readonly value: unknown };
+export type Revision = ((draft: never) => unknown) | { readonly keys: KeyPath; readonly value: unknown };
 
 export class Settings {
   readonly #path: string;
@@ -57,7 +57,7 @@ export class Settings {
   readonly #syntax: Syntax;
   readonly #migrations: Migrations | undefined;
   readonly #encoding: string;
-  #last: Version | undefined;
+  #last: FileState | undefined;
 
   constructor(path: string, options: ConfigOptions<unknown>) {
     this.#path = path;
@@ -74,13 +74,13 @@ export class Settings {
     throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
   }
 
-  open(bytes: Buffer = Buffer.alloc(0)): Version {
+  open(bytes: Buffer = Buffer.alloc(0)): FileState {
     const version = this.#last?.bytes.equals(bytes) ? this.#last : this.#remember(this.#parse(bytes));
     if (!Object.isFrozen(version.content.value)) freeze(version.content.value, this.#path, true);
     return version;
   }
 
-  #parse(bytes: Buffer): Version {
+  #parse(bytes: Buffer): FileState {
     const decoded = this.#decode(bytes);
     const zeros = decoded.text.indexOf('\0');
     if (zeros >= 0 && /^\0(\0|$)/.test(decoded.text.slice(zeros, zeros + 2)) && !this.#syntax.isCustom) {
@@ -91,17 +91,20 @@ export class Settings {
     return { bytes, decoded, content: this.#syntax.open(decoded.text) };
   }
 
-  isOutdated({ content }: Version): boolean {
+  isOutdated({ content }: FileState): boolean {
     return (this.#migrations?.pendingFor(content).length ?? 0) > 0;
   }
 
   /** What a file that this one is the defaults of gets. A schema must not be given what another has transformed. */
-  defaultsFrom(below: Reading): unknown {
+  defaultsFrom(below: LayerValue): unknown {
     return this.#schema.isGiven ? fill(below.input, below.value) : below.value;
   }
 
   /** It is a promise if the schema is async. */
-  read({ value: stored, spell }: Pick<Content, 'value' | 'spell'>, defaults: unknown): Reading | PromiseLike<Reading> {
+  read(
+    { value: stored, spell }: Pick<FileText, 'value' | 'spell'>,
+    defaults: unknown,
+  ): LayerValue | PromiseLike<LayerValue> {
     const input = this.#inputOf(stored, defaults);
     return andThen(this.#schema.validate(input), (result) => ({
       value: this.#schema.accept(result),
@@ -112,7 +115,7 @@ export class Settings {
   }
 
   /** Runs any migrations and then `edit`, if there is one. Gives the new value, and the new bytes if there are any. */
-  *change(old: Version, defaults: unknown, edit: Edit | undefined): Task<{ value: unknown; bytes?: Buffer }> {
+  *change(old: FileState, defaults: unknown, edit: Revision | undefined): Task<{ value: unknown; bytes?: Buffer }> {
     if (edit) this.#migrations?.checkNotLater(old.content);
     let { content } = old;
     // A value that fails the schema can still be changed, so that the program can repair it. A plain value cannot.
@@ -125,7 +128,7 @@ export class Settings {
       content = this.#rewrite(content, { value: this.#migrations?.stamp(value, version), origins }, true);
       freeze(content.value, this.#path);
     }
-    let next: Stored = { value: content.value, origins: new Map() };
+    let next: WantedValue = { value: content.value, origins: new Map() };
     if (typeof edit === 'function') next = yield* this.#editDraft(content, defaults, edit);
     else if (edit) next = this.#editKey(content, defaults, edit.keys, edit.value);
     const isChanged = !isIdentical(content.value ?? (isPlain(next.value) ? {} : undefined), next.value);
@@ -156,7 +159,7 @@ export class Settings {
     throw new ExactFsError('EXACTFS_INVALID_ARGUMENT', message, { path: this.#path });
   }
 
-  *#editDraft({ value: stored }: Content, defaults: unknown, change: (draft: never) => unknown): Task<Stored> {
+  *#editDraft({ value: stored }: FileText, defaults: unknown, change: (draft: never) => unknown): Task<WantedValue> {
     const before = this.#schema.isGiven ? yield* this.#judge(stored, defaults) : undefined;
     const input = this.#inputOf(stored, defaults, true);
     const draft = new SettingsDraft(
@@ -176,7 +179,7 @@ export class Settings {
     return !wanted.issues && !other.issues && isSame(other.value, wanted.value) ? least : whole;
   }
 
-  #editKey(content: Content, defaults: unknown, given: KeyPath, value: unknown): Stored {
+  #editKey(content: FileText, defaults: unknown, given: KeyPath, value: unknown): WantedValue {
     const keys = content.spell?.(given) ?? given;
     const storing = new Storing(this.#path, this.#syntax);
     const { origins } = storing;
@@ -191,7 +194,7 @@ export class Settings {
     return { value: stored, origins };
   }
 
-  #rewrite(content: Content, { value, origins }: Stored, isRenaming: boolean): Content {
+  #rewrite(content: FileText, { value, origins }: WantedValue, isRenaming: boolean): FileText {
     const stored = content.toText?.(value) ?? value;
     return content.toText && isIdentical(stored, content.value ?? {})
       ? content
@@ -217,7 +220,7 @@ export class Settings {
   }
 
   /** Nothing is written that would not be read as it was meant. */
-  #encode(content: Content, old: Version): Buffer {
+  #encode(content: FileText, old: FileState): Buffer {
     const bytes = encode(content.text, old.decoded, old.bytes, this.#path, this.#syntax.name === 'JSON');
     checkSize(this.#path, bytes.length, LARGEST_FILE);
     if (old.decoded.encoding === 'utf-8' && isWellFormed(content.text)) {
@@ -228,7 +231,7 @@ export class Settings {
     throw invalidValue(this.#path, `${keyName(lost.path)} would be read back as another value, so nothing was written`);
   }
 
-  #remember(version: Version): Version {
+  #remember(version: FileState): FileState {
     this.#last = version.bytes.length <= LARGEST_REMEMBERED ? version : undefined;
     return version;
   }

@@ -1,7 +1,7 @@
 // A settings file's syntax: a built-in format, which is edited in place, or the user's own.
 import { withLineFeeds } from '../cache/text.js';
 import { ExactFsError, hasCode, invalidArgument, messageOf, printable } from '../errors/errors.js';
-import type { Stored } from './draft.js';
+import type { WantedValue } from './draft.js';
 import { hasComments, withMovedComments } from './edit/comments.js';
 import { lineEndOf } from './edit/document.js';
 import { editText } from './edit/edit.js';
@@ -36,16 +36,16 @@ export interface ConfigFormat {
 }
 
 /** One text of a file. */
-export interface Content extends Pick<Parsed, 'text' | 'value' | 'toText' | 'spell'> {
+export interface FileText extends Pick<Parsed, 'text' | 'value' | 'toText' | 'spell'> {
   hasComments(keys: KeyPath): boolean;
   /** The content that holds `next`. Throws unless that is what it reads as. `isRenaming` is set for a migration. */
-  rewrite(next: Stored, isRenaming: boolean): Content;
+  rewrite(next: WantedValue, isRenaming: boolean): FileText;
 }
 
 export interface Syntax extends Omit<Format, 'parse'> {
   readonly isCustom?: boolean;
   readonly isReadOnly?: boolean;
-  open(text: string): Content;
+  open(text: string): FileText;
 }
 
 const FORMATS: Readonly<Record<string, Format>> = { json, yaml, toml, ini, hgrc, gitconfig };
@@ -64,7 +64,7 @@ function builtInSyntax(path: string, format: Format): Syntax {
   }
 
   /** Of a large text of JSON, only the values that were printed anew are parsed again. The rest is a copy. */
-  function edited(old: Parsed, value: unknown, origins: Stored['origins']): Parsed | undefined {
+  function edited(old: Parsed, value: unknown, origins: WantedValue['origins']): Parsed | undefined {
     const { text, parts } = editText(old, value, origins);
     if (!parts || !format.fromParts || old.mayHaveComments || text.length < LARGE_TEXT) return tryParse(text);
     return parts.every(([part, wanted]) => isSame(tryParse(part)?.value, wanted))
@@ -72,7 +72,7 @@ function builtInSyntax(path: string, format: Format): Syntax {
       : undefined;
   }
 
-  function rewrite(old: Parsed, { value, origins }: Stored, isRenaming: boolean): Parsed {
+  function rewrite(old: Parsed, { value, origins }: WantedValue, isRenaming: boolean): Parsed {
     const holdsValue = (made: Parsed | undefined): made is Parsed =>
       made !== undefined && isSame(made.value ?? {}, value);
     // An alias that is to change along with its anchor is best left as it is.
@@ -107,7 +107,7 @@ function builtInSyntax(path: string, format: Format): Syntax {
   }
 
   /** `hasCarriageReturns`: the file's lines end in those alone, which only JSON's parser takes. */
-  function contentOf(parsed: Parsed, hasCarriageReturns: boolean): Content {
+  function contentOf(parsed: Parsed, hasCarriageReturns: boolean): FileText {
     return {
       ...parsed,
       text: hasCarriageReturns ? parsed.text.replaceAll('\n', '\r') : parsed.text,
@@ -126,7 +126,7 @@ function builtInSyntax(path: string, format: Format): Syntax {
 }
 
 function customSyntax(path: string, format: Pick<ConfigFormat, 'parse'> & Partial<ConfigFormat>): Syntax {
-  function open(text: string): Content {
+  function open(text: string): FileText {
     let value: unknown;
     try {
       value = (text.trim() === '' ? undefined : format.parse(withLineFeeds(text))) ?? undefined;
@@ -134,7 +134,7 @@ function customSyntax(path: string, format: Pick<ConfigFormat, 'parse'> & Partia
       const [summary = ''] = messageOf(cause).split('\n');
       throw new ExactFsError('EXACTFS_SYNTAX', printable(`${path}: ${summary.replace(/:$/, '')}`), { path, cause });
     }
-    function rewrite(next: Stored): Content {
+    function rewrite(next: WantedValue): FileText {
       const wanted = copy(next.value, path);
       const old = {
         text: withLineFeeds(text),

@@ -2,13 +2,13 @@
 import { ExactFsError, printable } from '../errors/errors.js';
 import { hasTag } from '../tasks/runtime.js';
 
-export type Plain = Record<string, unknown>;
+export type PlainObject = Record<string, unknown>;
 export type KeyPath = readonly (string | number)[];
 
 export const DEEPEST = 256;
 
 /** Also of another realm, and without a prototype. */
-export function isPlain(value: unknown): value is Plain {
+export function isPlain(value: unknown): value is PlainObject {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
   return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
@@ -20,19 +20,19 @@ export function own(object: unknown, key: string): unknown {
 }
 
 /** Not `object[key] = value`, which makes no key named `__proto__`. */
-export function put(object: Plain, key: string, value: unknown): void {
+export function put(object: PlainObject, key: string, value: unknown): void {
   if (key !== '__proto__') object[key] = value;
   else Object.defineProperty(object, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
 /** Makes the objects and arrays on the way. An object that is there already stays. */
-export function putAt(top: Plain, keys: KeyPath, value: unknown): void {
+export function putAt(top: PlainObject, keys: KeyPath, value: unknown): void {
   let object = top;
   for (const [index, key] of keys.entries()) {
     const next = keys[index + 1];
     const made = next === undefined ? value : typeof next === 'number' ? [] : {};
     if (!Object.hasOwn(object, key) || typeof made !== 'object') put(object, `${key}`, made);
-    object = object[key] as Plain;
+    object = object[key] as PlainObject;
   }
 }
 
@@ -91,12 +91,12 @@ export function tooDeep(path: string): ExactFsError {
 const knownKeys = new WeakMap<object, readonly string[]>();
 const MANY_KEYS = 128;
 
-export function keysOf(object: Plain): readonly string[] {
+export function keysOf(object: PlainObject): readonly string[] {
   return knownKeys.get(object) ?? Object.keys(object);
 }
 
 /** Freezes an object whose members are frozen, and which has `keys`. */
-export function freezeWith(object: Plain, keys: readonly string[]): Plain {
+export function freezeWith(object: PlainObject, keys: readonly string[]): PlainObject {
   if (keys.length >= MANY_KEYS) knownKeys.set(object, keys);
   return Object.freeze(object);
 }
@@ -139,7 +139,7 @@ export function isIdentical(a: unknown, b: unknown, heads?: SameHeads): boolean 
 
 /** A deep copy. `finish` gets each new object and array with its original. `path` is the file to name if it is too deep. */
 export function copy<T>(value: T, path: string, finish?: (made: object, from: object) => unknown, depth = 1): T {
-  let made: Plain | unknown[];
+  let made: PlainObject | unknown[];
   if (typeof value !== 'object' || value === null) return value;
   if (depth > DEEPEST) throw tooDeep(path);
   if (Array.isArray(value)) made = value.map((item) => copy(item, path, finish, depth + 1));
@@ -153,7 +153,9 @@ export function copy<T>(value: T, path: string, finish?: (made: object, from: ob
 
 /** Removes the keys that hold `undefined`, at every level. */
 export function dropUndefined(value: unknown, depth = 1): void {
-  for (const [key, member] of isSameKind(value, value) && depth <= DEEPEST ? Object.entries(value as Plain) : []) {
+  for (const [key, member] of isSameKind(value, value) && depth <= DEEPEST
+    ? Object.entries(value as PlainObject)
+    : []) {
     if (member === undefined && isPlain(value)) delete value[key];
     else dropUndefined(member, depth + 1);
   }
@@ -181,7 +183,7 @@ export function withDefaults(defaults: unknown, stored: unknown, isInFileOrder =
   if (!isPlain(defaults) || !isPlain(stored)) return stored === undefined ? defaults : stored;
   const keys = Object.keys(defaults);
   if (keys.length === 0) return stored;
-  const merged: Plain = {};
+  const merged: PlainObject = {};
   if (!isInFileOrder) for (const key of keys) put(merged, key, undefined);
   for (const key of keysOf(stored)) put(merged, key, stored[key]);
   for (const key of keys) put(merged, key, withDefaults(defaults[key], own(stored, key), isInFileOrder));

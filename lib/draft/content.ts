@@ -1,5 +1,5 @@
 // A file's content inside a transaction: a list of segments, so that an append or a cut copies nothing until it must.
-import { ExactFsError, quote } from '../errors/errors.js';
+import { ExactFsError, quoteSome } from '../errors/errors.js';
 import { checkReadable } from '../io/files.js';
 import { createHash } from '../io/hash.js';
 import type { Task } from '../tasks/task.js';
@@ -68,8 +68,7 @@ export function resized(segments: readonly Segment[], size: number): Segment[] {
 
 /** The message names only the first few; `paths` has all. */
 export function changedMeanwhile(...names: string[]): ExactFsError {
-  const more = names.length > 10 ? ` and ${names.length - 10} more` : '';
-  const subject = `${names.slice(0, 10).map(quote).join(', ')}${more} ${names.length > 1 ? 'were' : 'was'}`;
+  const subject = `${quoteSome(names)} ${names.length > 1 ? 'were' : 'was'}`;
   const message = `${subject} changed by another program while the transaction was building on ${names.length > 1 ? 'them' : 'it'}, so nothing was committed; run the transaction again`;
   return new ExactFsError('EXACTFS_CHANGED', message, { path: names[0], paths: names });
 }

@@ -24,6 +24,11 @@ export function quote(text: string): string {
   return `'${printable(text)}'`;
 }
 
+/** The first few of many names, for a message. */
+export function quoteSome(names: readonly string[]): string {
+  return names.slice(0, 10).map(quote).join(', ') + (names.length > 10 ? ` and ${names.length - 10} more` : '');
+}
+
 function describeValue(value: unknown): string {
   if (typeof value === 'string') return quote(value.slice(0, 200));
   if (value === null || ['number', 'boolean', 'undefined'].includes(typeof value)) return String(value);

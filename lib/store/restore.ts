@@ -2,15 +2,13 @@
 import { filesOf } from '../draft/changes.js';
 import { ExactFsError, markCommitted, messageOf, quote } from '../errors/errors.js';
 import { warn } from '../errors/report.js';
-import { succeeds } from '../io/call.js';
-import { randomId } from '../io/hash.js';
 import { lookAt } from '../paths/spelling.js';
 import { attempt, settle, type Task, unwrap } from '../tasks/task.js';
-import { maskRemoved, unmask } from './apply/masking.js';
-import { backupNames, maintain } from './apply/sweep.js';
+import { maskRemoved } from './apply/masking.js';
+import { maintain } from './apply/sweep.js';
 import { removeTree } from './apply/transfer.js';
 import { Findings } from './apply/undo/examine.js';
-import { type Saved, savedIn, savedPath } from './apply/undo/saved.js';
+import { savedIn, savedPaths } from './apply/undo/saved.js';
 import { type SurveyOptions, survey } from './apply/undo/survey.js';
 import { Undo } from './apply/undo/undo.js';
 import type { StorePaths, Workspace } from './apply/workspace.js';
@@ -18,10 +16,11 @@ import { ContentStore } from './content/content-store.js';
 import { aftermathOf } from './external/interrupted.js';
 import { recordForUndo } from './external/record.js';
 import { changesIn } from './history/net-changes.js';
-import { advising, type Damage, damaged, type Journal, problemOf } from './journal/lines.js';
+import { advising, damaged, type Journal } from './journal/lines.js';
 import { readJournal } from './journal/reader.js';
 import type { Committed, Unfinished } from './journal/state.js';
 import { namesOf } from './journal/steps.js';
+import { lostTo, salvage, scopeOf } from './salvage.js';
 import { findStore, withSession } from './session.js';
 import type { Recovery, StoreSettings, Unrestored, WaitOptions } from './settings.js';
 
@@ -65,40 +64,6 @@ function describe(
     }),
     ...(unrestored.length > 0 && { unrestored: unrestored.toSorted((a, b) => (a.path < b.path ? -1 : 1)) }),
   };
-}
-
-const scopeOf = ({ protection }: Unfinished): string[] => protection?.names.map((name) => name || '.') ?? [];
-
-/** What no sound record accounts for, as a transaction, and what a report says of it. */
-function lostTo({ error, doubtful }: Damage): [Committed, Unrestored[]] {
-  const paths = doubtful ? [...filesOf(changesIn(doubtful)), ...scopeOf(doubtful)] : [];
-  const { id = randomId().slice(-16), name, time = 0, waves = [] } = doubtful ?? {};
-  return [
-    { id, name, time, waves },
-    (paths.length > 0 ? paths : ['.']).map((path) => ({ path, reason: problemOf(error) })),
-  ];
-}
-
-/** Puts a damaged journal aside, with the backups that no sound record accounts for. The next record starts a new one. */
-function* salvage(space: Workspace, saved: Saved, doubtful: Committed): Task<void> {
-  const { journal, state } = space;
-  const { history, unfinished } = journal.state;
-  const sound = backupNames(unfinished ? [...history, unfinished] : history);
-  const names = new Map(doubtful.waves.flat().map(({ n, path }) => [state.backup(doubtful.id, n), path]));
-  yield* space.verifyLocks();
-  for (const { id, kind, name, path } of yield* state.list()) {
-    if (kind === 'tmp' || kind === 'copy') yield* attempt(removeTree(path));
-    else if (!sound.has(name) && (kind === 'old' || (kind === 'undo' && history.length === 0))) {
-      yield* attempt(unmask(space, id, path));
-      yield* saved.take(names.get(path) ?? name, path);
-    }
-  }
-  const stats = yield* lookAt(state.journal);
-  const isCopied =
-    stats?.isFile() && (yield* succeeds(['EACCES'], saved.copy('journal.damaged', state.journal, stats)));
-  if (stats && !isCopied) yield* saved.take('journal.damaged', state.journal);
-  yield* journal.prepare();
-  yield* space.syncFolders([state.path]);
 }
 
 /** One call of `recover` or `rollback`. It makes the same decisions whether it acts or, without a workspace, only looks. */
@@ -218,8 +183,8 @@ class Restoration {
     );
     if (space) lost.push(...(yield* recordForUndo(space, found, options.force === true)));
     const made = steps.filter((step) => step.do === 'write' || step.do === 'symlink');
-    const saved = made.map(({ path }) => savedPath(paths.state, transaction.id, path));
     const whole = { ...transaction, waves: [...transaction.waves, ...waves, []] };
+    const saved = made.map(({ path }) => path).map(savedPaths(paths.state, whole));
     return describe(paths, whole, [...(earlier.saved ?? []), ...saved].sort(), [...(earlier.unrestored ?? [])]);
   }
 
@@ -227,7 +192,7 @@ class Restoration {
   *#foresee(transaction: Unfinished, options: SurveyOptions, lost: readonly Unrestored[]): Task<Recovery> {
     const { refusal, displaced, unrestored } = yield* survey(this.#paths, transaction, options);
     if (refusal) throw refusal;
-    const saved = displaced.map((name) => savedPath(this.#paths.state, transaction.id, name));
+    const saved = displaced.map(savedPaths(this.#paths.state, transaction));
     return describe(this.#paths, transaction, saved, [...lost, ...unrestored]);
   }
 }

@@ -52,6 +52,12 @@ test('no files import each other in a circle, even for types', () => {
   expect(circlesIn([...imports, ['errors/errors.ts', 'index.ts']])).not.toEqual([]);
 });
 
+test('no two types have one name', () => {
+  const names = sources.flatMap(([, text]) => text.match(/(?<=^(export )?(type|interface|class) )\w+/gm) ?? []);
+  expect(names.length).toBeGreaterThan(100);
+  expect(names.filter((name, at) => names.indexOf(name) !== at)).toEqual([]);
+});
+
 test('imports run downwards', () => {
   expect(imports.length).toBeGreaterThan(100);
   expect(imports.filter(([from, to]) => roomOf(from) !== roomOf(to) && levelOf(to) >= levelOf(from))).toEqual([]);

@@ -90,10 +90,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     fs.writeFileSync(join(crashed, 'conf'), 'edited');
     fs.writeFileSync(join(crashed, 'notes'), 'made');
     const recovery = await call(new FileStore(crashed, { onRecover }), 'recover', { details: true });
-    expect([tree(crashed), tree(recovery.savedIn)]).toEqual([
-      { conf: 'old' },
-      { 'conf.saved': 'edited', 'notes.saved': 'made' },
-    ]);
+    expect([tree(crashed), tree(recovery.savedIn)]).toEqual([{ conf: 'old' }, { conf: 'edited', notes: 'made' }]);
     expect([texts(recovery.saved), onRecover.mock.calls]).toEqual([['edited', 'made'], [[recovery]]]);
   });
 
@@ -117,7 +114,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     fs.writeFileSync(join(root, 'a/theirs'), 'keep');
     await expect(call(store, 'rollback')).rejects.toMatchObject({ code: 'EXACTFS_CHANGED', path: 'a' });
     const { rolledBack } = await call(store, 'rollback', { force: true, details: true });
-    expect([tree(root), tree(rolledBack.savedIn)]).toEqual([{ a: 'file' }, { 'a/theirs.saved': 'keep' }]);
+    expect([tree(root), tree(rolledBack.savedIn)]).toEqual([{ a: 'file' }, { 'a/theirs': 'keep' }]);
   });
 
   test('a logger that has the file open follows it through a rename and its rollback', async () => {

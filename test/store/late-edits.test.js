@@ -171,9 +171,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
     fs.mkdirSync(join(earlier, '..'), { recursive: true });
     fs.writeFileSync(earlier, 'saved earlier');
     const { rolledBack } = await call(store, 'rollback', { force: true, details: true });
-    // What is in a transaction's own folder gets the suffix that keeps other tools away.
-    const now = fs.existsSync(earlier) ? earlier : `${earlier}.saved`;
-    expect([tree(root), texts([now])]).toEqual([{ 'd/a': 'old' }, ['saved earlier']]);
+    expect([tree(root), texts([earlier])]).toEqual([{ 'd/a': 'old' }, ['saved earlier']]);
     expect(texts(rolledBack.saved)).toContain('theirs');
   });
 

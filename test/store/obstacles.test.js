@@ -118,11 +118,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
         report = found;
       };
       await call(new FileStore(root, { onConflict: 'save', onRecover }), method, { force: method === 'rollback' });
-      expect([tree(root), report.saved, report.unrestored]).toEqual([
-        files,
-        [join(report.savedIn, 'd.saved')],
-        undefined,
-      ]);
+      expect([tree(root), report.saved, report.unrestored]).toEqual([files, [join(report.savedIn, 'd')], undefined]);
       expect(fs.lstatSync(report.saved[0])[is]()).toBe(true);
       checkOutside();
     });

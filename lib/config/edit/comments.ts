@@ -3,15 +3,15 @@ import { isPlain, isSame, isSameKind, type KeyPath, own } from '../values.js';
 import { type Document, indentAt, lineEndOf, lineStart, type Span, spansLines, type ValueSpan } from './document.js';
 import { cut, startsWith } from './slots.js';
 
-interface Place extends Span {
+interface CommentPlace extends Span {
   readonly path: KeyPath;
   /** The lines above it, with their line ends. */
   readonly above: string;
 }
 
 /** Every key and item that begins a line. */
-function placesIn({ text, body, notation }: Document): Place[] {
-  const places: Place[] = [];
+function placesIn({ text, body, notation }: Document): CommentPlace[] {
+  const places: CommentPlace[] = [];
   function addMembers({ start, members = [] }: ValueSpan, outer: KeyPath): void {
     for (const [index, member] of members.entries()) {
       const path = [...outer, member.key?.name ?? index];

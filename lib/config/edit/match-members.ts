@@ -1,5 +1,5 @@
 // Which member of an old object or array each member of the new one is, so that it keeps its text and its comments.
-import { isIndex, isPlain, isSame, keysOf, type Plain } from '../values.js';
+import { isIndex, isPlain, isSame, keysOf, type PlainObject } from '../values.js';
 
 /** For each object or array that was changed, the one in the old value that it was made from. */
 export type Origins = ReadonlyMap<unknown, unknown>;
@@ -14,7 +14,7 @@ export interface Match {
 }
 
 /** `keys` are those of the old members, as the text has them. */
-function matchKeys(keys: readonly string[], old: Plain, object: Plain): Match[] {
+function matchKeys(keys: readonly string[], old: PlainObject, object: PlainObject): Match[] {
   const wanted = keysOf(object);
   // Mostly the keys stay as they are, and any new ones follow.
   if (keysOf(old).length === keys.length && keys.every((key, index) => key === wanted[index])) {
@@ -140,5 +140,5 @@ function matchItems(old: readonly unknown[], items: readonly unknown[], origins:
 /** The members of `value`, in the order that they are to have. `old` is of the same kind, and its text has `keys`. */
 export function matchMembers(keys: () => string[], old: unknown, value: unknown, origins: Origins): Match[] {
   if (Array.isArray(value)) return matchItems(old as unknown[], value, origins);
-  return matchKeys(keys(), old as Plain, value as Plain);
+  return matchKeys(keys(), old as PlainObject, value as PlainObject);
 }

@@ -3,7 +3,7 @@ import type { KeyPath } from '../values.js';
 import { indentAt, lineStart, type Statement } from './document.js';
 
 /** Whole lines. The blank ones belong to the place, and stay when a piece moves. */
-export interface Piece {
+export interface LineBlock {
   blank: string;
   /** The comments right above a statement, which belong to it. */
   above: string;
@@ -12,13 +12,13 @@ export interface Piece {
 }
 
 /** The place of one statement, or of comments that stand apart. Those have the path of what they are inside of. */
-export interface Slot {
+export interface StatementSlot {
   readonly index: number;
   readonly path: KeyPath;
   readonly statement?: Statement;
   /** Its piece, as it was read. */
-  readonly own: Piece;
-  pieces: Piece[];
+  readonly own: LineBlock;
+  pieces: LineBlock[];
 }
 
 const LINE = /[^\n]*\n/g;
@@ -39,11 +39,11 @@ export function endOfLine(text: string, { end }: Statement): number {
 }
 
 /** `text` ends with a line end. Also gives the blank lines at its end. */
-export function cut(text: string, statements: readonly Statement[]): { slots: Slot[]; rest: string } {
-  const slots: Slot[] = [];
+export function cut(text: string, statements: readonly Statement[]): { slots: StatementSlot[]; rest: string } {
+  const slots: StatementSlot[] = [];
   let [blank, position] = ['', 0];
   let headers: Statement[] = [];
-  function add(path: KeyPath, piece: Omit<Piece, 'blank'>, statement?: Statement): void {
+  function add(path: KeyPath, piece: Omit<LineBlock, 'blank'>, statement?: Statement): void {
     const own = { ...piece, blank };
     slots.push({ index: slots.length, path, statement, own, pieces: [own] });
     blank = '';
@@ -87,7 +87,7 @@ export function cut(text: string, statements: readonly Statement[]): { slots: Sl
   return { slots, rest: blank };
 }
 
-export function join(slots: readonly Slot[]): string {
+export function join(slots: readonly StatementSlot[]): string {
   let [text, isMidLine] = ['', false];
   for (const { pieces } of slots) {
     for (const piece of pieces) {

@@ -6,25 +6,25 @@ import { isIdentical, isPlain, isSameKind, type KeyPath } from '../values.js';
 import type { BracketEditor } from './brackets.js';
 import { indentAt, lineEndOf, type Statement, type Statements, type Surroundings } from './document.js';
 import { matchMembers, type Origins } from './match-members.js';
-import { cut, endOfLine, join, type Piece, type Slot } from './slots.js';
+import { cut, endOfLine, join, type LineBlock, type StatementSlot } from './slots.js';
 
 /** The slots of one key or item. The first is that of a statement. */
-type Group = readonly [Slot & { readonly statement: Statement }, ...Slot[]];
+type Group = readonly [StatementSlot & { readonly statement: Statement }, ...StatementSlot[]];
 
 /** An object or an array. */
 interface Table {
   readonly path: KeyPath;
-  readonly slots: readonly Slot[];
-  readonly header: Slot | undefined;
+  readonly slots: readonly StatementSlot[];
+  readonly header: StatementSlot | undefined;
   readonly groups: readonly Group[];
   readonly place: Surroundings;
 }
 
 /** A member of the new value: an old one, or new lines. */
-type Entry = Group | Piece;
+type NewMember = Group | LineBlock;
 
-const isGroup = (entry: Entry): entry is Group => Array.isArray(entry);
-const kindOf = (entry: Entry): Piece['kind'] => (isGroup(entry) ? entry[0].own.kind : entry.kind);
+const isGroup = (entry: NewMember): entry is Group => Array.isArray(entry);
+const kindOf = (entry: NewMember): LineBlock['kind'] => (isGroup(entry) ? entry[0].own.kind : entry.kind);
 
 export class StatementEditor {
   readonly #text: string;
@@ -46,7 +46,7 @@ export class StatementEditor {
   /** The text must end with a line end, unless it is empty. */
   edit(old: unknown, value: unknown): string {
     const { slots, rest } = cut(this.#text, this.#format.list);
-    const nothing: Piece = { blank: '', above: '', text: '', kind: 'key' };
+    const nothing: LineBlock = { blank: '', above: '', text: '', kind: 'key' };
     if (slots.length === 0) slots.push({ index: 0, path: [], own: nothing, pieces: [] });
     const sections = slots.filter(({ own }) => own.kind === 'section').slice(1);
     if (2 * sections.filter(({ own }) => own.blank).length >= sections.length) this.#sectionBlank = this.#lineEnd;
@@ -56,8 +56,8 @@ export class StatementEditor {
     return join(slots) + emptyArray + rest;
   }
 
-  #tableAt(path: KeyPath, slots: readonly Slot[]): Table {
-    const byKey = new Map<unknown, Slot[]>();
+  #tableAt(path: KeyPath, slots: readonly StatementSlot[]): Table {
+    const byKey = new Map<unknown, StatementSlot[]>();
     for (const slot of slots) {
       const key = slot.path[path.length];
       if (key !== undefined && !byKey.get(key)?.push(slot)) byKey.set(key, [slot]);
@@ -75,7 +75,7 @@ export class StatementEditor {
   #editTable(table: Table, old: unknown, value: unknown): void {
     const { path, groups } = table;
     const keys = (): string[] => groups.map(([first]) => first.path[path.length] as string);
-    const entries = matchMembers(keys, old, value, this.#origins).map((match, index): Entry => {
+    const entries = matchMembers(keys, old, value, this.#origins).map((match, index): NewMember => {
       const group = groups[match.was ?? -1];
       if (!group) return this.#print([...path, match.key ?? index], match.value, table.place);
       return isIdentical(match.old, match.value) ? group : this.#editGroup(table, group, match.old, match.value);
@@ -85,7 +85,7 @@ export class StatementEditor {
     const doomed = new Set(removed.flatMap((slot) => (slot.statement?.isFixed ? [] : slot.pieces)));
     // Plain keys come before sections, whatever their order in the value.
     for (const kind of ['key', 'section'] as const) {
-      const isOfKind = (entry: Entry): boolean => kindOf(entry) === kind;
+      const isOfKind = (entry: NewMember): boolean => kindOf(entry) === kind;
       this.#arrange(table, groups.filter(isOfKind), entries.filter(isOfKind));
     }
     // A header that was put after its subsections, to hold plain keys, goes with the last of them.
@@ -102,7 +102,7 @@ export class StatementEditor {
   }
 
   /** Gives the group, or new lines if the member has to stand elsewhere. */
-  #editGroup(table: Table, group: Group, old: unknown, value: unknown): Entry {
+  #editGroup(table: Table, group: Group, old: unknown, value: unknown): NewMember {
     const path = group[0].path.slice(0, table.path.length + 1);
     const inner = this.#tableAt(path, group);
     // Of equal keys, the last is read.
@@ -156,7 +156,7 @@ export class StatementEditor {
     return !Array.isArray(value) || groups[0]?.[0].own.kind !== 'section' || value.every(isPlain);
   }
 
-  #print(path: KeyPath, value: unknown, place: Surroundings): Piece {
+  #print(path: KeyPath, value: unknown, place: Surroundings): LineBlock {
     const { text, isSection } = this.#format.print(path, value, place);
     return {
       blank: '',
@@ -167,14 +167,14 @@ export class StatementEditor {
   }
 
   /** The kept `entries` fill the places of the kept `groups` in turn, and a new one follows the entry before it. */
-  #arrange(table: Table, groups: readonly Group[], entries: readonly Entry[]): void {
+  #arrange(table: Table, groups: readonly Group[], entries: readonly NewMember[]): void {
     const contents = new Map(entries.filter(isGroup).map((group) => [group, group.flatMap((slot) => slot.pieces)]));
     const places = groups.filter((group) => contents.has(group));
     const blanks = places.map(([first]) => first.own.blank);
     const isSpaced = groups.length > 2 && groups.slice(1).every(([first]) => first.own.blank);
     const blank = entries[0] && kindOf(entries[0]) === 'section' ? this.#sectionBlank : isSpaced ? this.#lineEnd : '';
-    const ahead: Piece[] = [];
-    let last: Slot | undefined;
+    const ahead: LineBlock[] = [];
+    let last: StatementSlot | undefined;
     let filled = 0;
     for (const entry of entries) {
       if (!isGroup(entry)) {
@@ -185,29 +185,29 @@ export class StatementEditor {
       const place = places[filled] as Group;
       if (place !== entry) {
         for (const slot of place) slot.pieces = [];
-        place[0].pieces = contents.get(entry) as Piece[];
+        place[0].pieces = contents.get(entry) as LineBlock[];
         entry[0].own.blank = blanks[filled] as string;
       }
       filled++;
-      const end = place.at(-1) as Slot;
+      const end = place.at(-1) as StatementSlot;
       if (!last || end.index > last.index) last = end;
     }
     if (ahead.length > 0) this.#addFirst(table, groups[0], ahead, blank);
   }
 
   /** Places members that no kept one of their kind comes before. */
-  #addFirst(table: Table, first: Group | undefined, pieces: Piece[], blank: string): void {
+  #addFirst(table: Table, first: Group | undefined, pieces: LineBlock[], blank: string): void {
     const { path, slots, header, groups } = table;
     const isKey = pieces[0]?.kind === 'key';
     const before = first?.[0] ?? (isKey && path.length === 0 ? groups[0]?.[0] : undefined);
     const displaced = before?.pieces[0];
     if (before && displaced) {
-      (pieces[0] as Piece).blank = displaced.blank;
+      (pieces[0] as LineBlock).blank = displaced.blank;
       displaced.blank = first ? blank : this.#sectionBlank;
       before.pieces = [...pieces, ...before.pieces];
       return;
     }
-    const last = (isKey && header) || (slots.at(-1) as Slot);
+    const last = (isKey && header) || (slots.at(-1) as StatementSlot);
     // TOML's `[a.b]` makes a table `a`, which needs a header of its own to hold plain keys.
     if (isKey && !header && path.length > 0)
       this.#append(last, this.#print(path, {}, { ...table.place, siblings: [] }), this.#sectionBlank);
@@ -215,7 +215,7 @@ export class StatementEditor {
   }
 
   /** A blank line keeps a comment that stands apart from becoming that of the new statement. */
-  #append(slot: Slot, piece: Piece, blank: string, isAtTop = false): void {
+  #append(slot: StatementSlot, piece: LineBlock, blank: string, isAtTop = false): void {
     const previous = slot.pieces.at(-1);
     const followsComment = previous?.kind === 'comment' && (isAtTop || piece.kind === 'section');
     piece.blank = followsComment ? this.#lineEnd : previous || slot.statement ? blank : '';
@@ -223,8 +223,8 @@ export class StatementEditor {
   }
 
   /** What comes next takes over the blank lines of what is removed, if it now comes first or has none of its own. */
-  #remove({ slots, header }: Table, doomed: ReadonlySet<Piece>): void {
-    let removed: Piece | undefined;
+  #remove({ slots, header }: Table, doomed: ReadonlySet<LineBlock>): void {
+    let removed: LineBlock | undefined;
     let [isFirst, index] = [true, -1];
     for (const slot of slots) {
       if (slot.index !== index + 1) removed = undefined;

@@ -1,6 +1,16 @@
 // INI: sections of keys whose values are text.
 import { indentAt, type Notation, type Printed, type Surroundings } from '../edit/document.js';
-import { invalidValue, isIdentical, isPlain, type KeyPath, keyName, own, type Plain, put, putAt } from '../values.js';
+import {
+  invalidValue,
+  isIdentical,
+  isPlain,
+  type KeyPath,
+  keyName,
+  own,
+  type PlainObject,
+  put,
+  putAt,
+} from '../values.js';
 import { type Format, type Parsed, syntaxError } from './format.js';
 import { type Dialect, git, type IniStatement, mercurial } from './ini-dialects.js';
 
@@ -80,7 +90,7 @@ function printer(text: string, list: readonly IniStatement[], dialect: Dialect) 
     ].join('\n');
   }
 
-  function section(path: KeyPath, value: Plain): string[] {
+  function section(path: KeyPath, value: PlainObject): string[] {
     const members = Object.entries(value);
     const keys = members.flatMap(([name, member]) => (isPlain(member) ? [] : key(name, member)));
     const inner = members.flatMap(([name, member]) => (isPlain(member) ? section([...path, name], member) : []));
@@ -100,7 +110,7 @@ function parse(text: string, path: string, dialect: Dialect): Parsed {
     throw syntaxError(path, text, offset, `not valid INI: ${problem}`);
   };
   const list = dialect === git ? withGitPaths(git.read(text, fail)) : dialect.read(text, fail);
-  const stored: Plain = {};
+  const stored: PlainObject = {};
   for (const { path: keys, start, header, unsets, text: value } of list) {
     const parent = keys.slice(0, -1).reduce((object, name) => own(object, `${name}`), stored as unknown);
     if (header && typeof own(stored, `${keys[0]}`) === 'string')
@@ -119,9 +129,9 @@ function parse(text: string, path: string, dialect: Dialect): Parsed {
     if (!isPlain(value)) return Array.isArray(made) && made.length < 2 ? made[0] : made;
     for (const [given, member] of Object.entries(value)) {
       const name = dialect === git && !(keys.length === 1 && isPlain(member)) ? spelling(old, given) : given;
-      const whole = isPlain(member) ? { ...(own(made, name) as Plain), ...member } : member;
+      const whole = isPlain(member) ? { ...(own(made, name) as PlainObject), ...member } : member;
       const converted = toText(whole, own(old, name), [...keys, name]);
-      if (converted !== undefined) put(made as Plain, name, converted);
+      if (converted !== undefined) put(made as PlainObject, name, converted);
     }
     // `[remote "origin"]` makes a section `remote`, which goes with its last subsection.
     const hasHeader = list.some((statement) => statement.path.length === 1 && statement.path[0] === keys[0]);

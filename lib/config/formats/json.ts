@@ -2,7 +2,7 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
 import { quote } from '../../errors/errors.js';
 import { type Document, lineEndOf, type Member, type Notation, type ValueSpan } from '../edit/document.js';
-import { DEEPEST, exactInteger, type Plain, put, tooDeep } from '../values.js';
+import { DEEPEST, exactInteger, type PlainObject, put, tooDeep } from '../values.js';
 import { type Format, syntaxError } from './format.js';
 
 const CAUSES: Readonly<Record<string, string>> = {
@@ -50,7 +50,7 @@ function parseWithComments(text: string, path: string): unknown {
     const parent = open.at(-1);
     if (!parent) root = value;
     else if (Array.isArray(parent)) parent.push(value);
-    else put(parent as Plain, key, value);
+    else put(parent as PlainObject, key, value);
   }
   function begin(value: object): void {
     add(value);

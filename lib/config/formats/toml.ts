@@ -12,7 +12,7 @@ import {
   type Surroundings,
   type ValueSpan,
 } from '../edit/document.js';
-import { DEEPEST, exactInteger, isPlain, type KeyPath, type Plain, putAt, tooDeep } from '../values.js';
+import { DEEPEST, exactInteger, isPlain, type KeyPath, type PlainObject, putAt, tooDeep } from '../values.js';
 import { doubleQuoted, type Format, peer, syntaxError, UNPRINTABLE } from './format.js';
 
 const load = peer<typeof Toml>('toml-eslint-parser', 'toml');
@@ -74,12 +74,13 @@ const dotted = (path: KeyPath): string =>
   path.flatMap((key) => (typeof key === 'string' ? notation.printKey(key) : [])).join('.');
 const flatName = (names: string[]): string => (names.length > 1 ? DOTTED + dotted(names) : names.join());
 const namesOf = ({ keys }: Toml.AST.TOMLKey): string[] => keys.map((key) => ('name' in key ? key.name : key.value));
-const isTables = (value: unknown): value is Plain[] => Array.isArray(value) && value.length > 0 && value.every(isPlain);
+const isTables = (value: unknown): value is PlainObject[] =>
+  Array.isArray(value) && value.length > 0 && value.every(isPlain);
 
 function valueIn(node: Toml.AST.TOMLContentNode): unknown {
   if (node.type === 'TOMLArray') return node.elements.map(valueIn);
   if (node.type === 'TOMLInlineTable') {
-    const table: Plain = {};
+    const table: PlainObject = {};
     for (const { key, value } of node.body) putAt(table, namesOf(key), valueIn(value));
     return table;
   }
@@ -103,7 +104,7 @@ function spanOf(node: Toml.AST.TOMLContentNode, text: string): ValueSpan {
     value: spanOf(value, text),
   }));
   const flatten = (table: unknown, outer: string[]): [string, unknown][] =>
-    Object.entries(table as Plain).flatMap(([name, value]): [string, unknown][] => {
+    Object.entries(table as PlainObject).flatMap(([name, value]): [string, unknown][] => {
       const names = [...outer, name];
       const isDotted =
         isPlain(value) &&
@@ -121,9 +122,9 @@ function statementsOf(text: string, list: readonly TomlStatement[]): Statements<
     return indent + name + (model?.equals ?? ' = ') + place.inBrackets(value).replaceAll('\n', `\n${indent}`);
   };
 
-  function sections(path: KeyPath, value: Plain | Plain[], place: Surroundings, isItem: boolean): string[] {
+  function sections(path: KeyPath, value: PlainObject | PlainObject[], place: Surroundings, isItem: boolean): string[] {
     if (Array.isArray(value)) return value.flatMap((item) => sections(path, item, place, true));
-    const isSection = (member: unknown): member is Plain | Plain[] => isTables(member) || isPlain(member);
+    const isSection = (member: unknown): member is PlainObject | PlainObject[] => isTables(member) || isPlain(member);
     const members = Object.entries(value);
     const lines = members.flatMap(([key, member]) =>
       isSection(member) ? [] : line(dotted([key]), member, firstKey, place),
@@ -149,7 +150,7 @@ function statementsOf(text: string, list: readonly TomlStatement[]): Statements<
       (model?.value && text[model.value.start] === '{') ||
       (path.length > 1 && siblings.some((other) => other.value && text[other.value.start] === '{'));
     if (isItem || (!isInline && (isPlain(value) || isTables(value)))) {
-      return { text: sections(path, value as Plain, place, isItem).join('\n\n'), isSection: true };
+      return { text: sections(path, value as PlainObject, place, isItem).join('\n\n'), isSection: true };
     }
     return { text: line(dotted(path.slice(depth)), value, model ?? (depth > 0 ? firstKey : undefined), place) };
   }
@@ -166,7 +167,7 @@ function statementsOf(text: string, list: readonly TomlStatement[]): Statements<
 }
 
 function read(text: string, path: string): Document {
-  const value: Plain = {};
+  const value: PlainObject = {};
   const list: TomlStatement[] = [];
   function add(node: Toml.AST.TOMLKeyValue | Toml.AST.TOMLTable, section: KeyPath): void {
     const keys = node.type === 'TOMLTable' ? node.resolvedKey : [...section, ...namesOf(node.key)];

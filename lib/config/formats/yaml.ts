@@ -11,7 +11,17 @@ import {
   type Surroundings,
   type ValueSpan,
 } from '../edit/document.js';
-import { copy, DEEPEST, exactInteger, isPlain, isSameKind, type KeyPath, type Plain, put, tooDeep } from '../values.js';
+import {
+  copy,
+  DEEPEST,
+  exactInteger,
+  isPlain,
+  isSameKind,
+  type KeyPath,
+  type PlainObject,
+  put,
+  tooDeep,
+} from '../values.js';
 import { doubleQuoted, type Format, peer, syntaxError, UNPRINTABLE } from './format.js';
 
 const load = peer<typeof Yaml>('yaml', 'yaml');
@@ -28,7 +38,7 @@ interface YamlStatement extends Statement {
 
 type Node = Yaml.ParsedNode | null;
 type Pair = Yaml.Pair<Node, Node>;
-type Token = Yaml.CST.SourceToken;
+type YamlToken = Yaml.CST.SourceToken;
 
 /** Readers of YAML 1.1 are still common, and take `no` and `1:30` for other things than text. */
 function canBePlain(text: string, isInFlow: boolean): boolean {
@@ -131,15 +141,15 @@ class Reader implements Statements<YamlStatement> {
     });
   }
 
-  #objectOf(pairs: readonly Pair[], path: KeyPath): Plain {
-    const object: Plain = {};
+  #objectOf(pairs: readonly Pair[], path: KeyPath): PlainObject {
+    const object: PlainObject = {};
     const names = new Set<string>();
-    const merged: Plain[] = [];
+    const merged: PlainObject[] = [];
     for (const { key, value } of pairs) {
       const name = this.#nameOf(key);
       const member = this.valueOf(value, [...path, name]);
       if (name === '<<' && this.#text[key?.range[0] ?? 0] === '<' && [member].flat().every(isPlain)) {
-        merged.push(...([member].flat() as Plain[]));
+        merged.push(...([member].flat() as PlainObject[]));
         continue;
       }
       if (names.size === names.add(name).size) throw this.#fault(key, 'this key is there twice');
@@ -185,7 +195,7 @@ class Reader implements Statements<YamlStatement> {
       if (outer !== undefined) this.#steps[pair ? 'key' : 'dash'] ??= column - outer;
       this.#add(
         [...path, pair ? this.#nameOf(pair.key) : index],
-        tokens as Token[],
+        tokens as YamlToken[],
         pair ? pair.value : (item as Node),
         pair && column,
       );
@@ -193,11 +203,11 @@ class Reader implements Statements<YamlStatement> {
     return true;
   }
 
-  #add(path: KeyPath, tokens: readonly Token[], node: Node, column: number | undefined): void {
+  #add(path: KeyPath, tokens: readonly YamlToken[], node: Node, column: number | undefined): void {
     const text = this.#text;
     const start = tokens[0]?.offset ?? 0;
     const mark = tokens.find(({ type }) => type === 'map-value-ind' || type === 'seq-item-ind') ?? tokens.at(-1);
-    const endOf = (token: Token | undefined): number => (token?.offset ?? 0) + (token?.source?.length ?? 0);
+    const endOf = (token: YamlToken | undefined): number => (token?.offset ?? 0) + (token?.source?.length ?? 0);
     const head = text.slice(start, endOf(mark)) + (node?.anchor ? ` &${node.anchor}` : '');
     const statement = { path, start, head, end: endOf(tokens.at(-1)) };
     const index = this.list.push({ ...statement, header: 'indented' }) - 1;

@@ -92,9 +92,9 @@ class Sockets {
 }
 
 /** A client's sockets, and what its answers have shown. Only through Node's own HTTP can a body be held back. */
-type Link = { readonly sockets: Sockets; server?: ServerName; isNodeHttp?: boolean };
+type Connection = { readonly sockets: Sockets; server?: ServerName; isNodeHttp?: boolean };
 
-export const linkOf: (client: object) => Link = perClient(() => ({ sockets: new Sockets() }));
+export const linkOf: (client: object) => Connection = perClient(() => ({ sockets: new Sockets() }));
 
 function addMiddleware(command: S3Command, place: object, middleware: (next: Middleware) => Middleware): void {
   command.middlewareStack.add(middleware as never, { ...place, override: true } as never);

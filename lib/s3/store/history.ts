@@ -1,7 +1,7 @@
 // What can be done with the kept commits: list, show, roll back, bring back and revert them.
 import { type Change, filesOf } from '../../draft/changes.js';
 import { baseReader } from '../../draft/tree-reader.js';
-import { ExactFsError, quote } from '../../errors/errors.js';
+import { ExactFsError, quote, quoteSome } from '../../errors/errors.js';
 import type { HistoryEntry } from '../../store/inspect.js';
 import type { Recovery } from '../../store/settings.js';
 import { runAsync } from '../../tasks/task.js';
@@ -155,8 +155,7 @@ export function revert(
     const [commit, ...later] = (await commitsFrom(objects, head, id)) as [CommitRecord, ...CommitRecord[]];
     const paths = await inTheWay(objects, head, commit, later);
     if (paths.length > 0) {
-      const shown =
-        paths.slice(0, 10).map(quote).join(', ') + (paths.length > 10 ? ` and ${paths.length - 10} more` : '');
+      const shown = quoteSome(paths);
       const message = `${quote(id)} was not reverted, because later commits have changed ${shown}`;
       throw new ExactFsError('EXACTFS_CHANGED', message, { path: paths[0], paths });
     }

@@ -10,7 +10,7 @@ import { child } from '../../io/paths.js';
 import { lookAt } from '../../paths/spelling.js';
 import { mapTasks } from '../../tasks/concurrent.js';
 import type { Task } from '../../tasks/task.js';
-import { type Fingerprint, inodeOf } from '../journal/steps.js';
+import { inodeOf, type RemovalFingerprint } from '../journal/steps.js';
 import { SMALL_FILE } from '../versions.js';
 import { unmasked } from './masking.js';
 import type { StorePaths } from './workspace.js';
@@ -125,7 +125,7 @@ export function* fingerprintOf(
   top: Omit<Listed, 'name'>,
   allowance: Allowance,
   leftOut?: ReadonlySet<string>,
-): Task<Fingerprint | undefined> {
+): Task<RemovalFingerprint | undefined> {
   for (const each of [allowance, new Allowance(-1)]) {
     const digesting = new Digesting(paths, id, each, leftOut);
     if (!(yield* succeeds(['EACCES'], digesting.add([{ ...top, name: '' }])))) break;
@@ -145,7 +145,7 @@ export function* compareWith(
   paths: StorePaths,
   id: string,
   top: Omit<Listed, 'name'>,
-  before: Fingerprint,
+  before: RemovalFingerprint,
   mayBeStamped: boolean,
 ): Task<'same' | 'edited' | 'torn'> {
   const now = new Digesting(paths, id, new Allowance(before.spent));

@@ -14,7 +14,7 @@ import type { Task } from '../../tasks/task.js';
 import { stage } from '../../vfs/stage.js';
 import type { Workspace } from '../apply/workspace.js';
 import { type Coverage, knowledgeOf } from './coverage.js';
-import { IGNORED, type Link, Listing, type PackStamp, type Row, type Updates } from './listing.js';
+import { type ChainLink, IGNORED, Listing, type PackStamp, type Row, type Updates } from './listing.js';
 import { bytesOf, LARGEST_SHARED, PackWriter, readersOfPack } from './packs.js';
 import { type ScanPlan, scanScope } from './scan.js';
 
@@ -88,7 +88,7 @@ export class ContentStore {
    * Writes and syncs the packs and the next file of the listing, but not their names. Gives nothing if the listing is
    * good as it is. `tidyAround` are all the names that are protected, if this is a good time to free what is needless.
    */
-  *write(found: Updates, tidyAround?: readonly string[]): Task<Link | undefined> {
+  *write(found: Updates, tidyAround?: readonly string[]): Task<ChainLink | undefined> {
     const { listing } = this;
     if (found.size === 0 && listing.newest !== undefined) return undefined;
     const updates = new Map(found);
@@ -105,7 +105,7 @@ export class ContentStore {
   }
 
   /** Like `write`, for the listing as it is, after its files have been deleted. */
-  *writeAnew(): Task<Link> {
+  *writeAnew(): Task<ChainLink> {
     yield* this.#findLost();
     return yield* this.#stage(this.listing.next(new Map(), {}, true));
   }
@@ -126,7 +126,7 @@ export class ContentStore {
     for (const [at, [name]] of packs.entries()) if (!usable[at]) this.#lost.add(name);
   }
 
-  *#stage(link: Link): Task<Link> {
+  *#stage(link: ChainLink): Task<ChainLink> {
     const path = child(this.#space.state.content, link.name);
     // A name stands for its bytes, so a file that the journal relies on is good as it is.
     if (this.listing.chain.includes(link.name) && (yield* lookIn(this.#space, link.name))) return link;

@@ -67,7 +67,7 @@ function storedFrom(name: string, row: Row | undefined): StoredRow {
 const nameFor = (bytes: Buffer): string => `${sha256(bytes).slice(0, 32)}.list`;
 
 /** A file of the chain that has yet to be written. */
-export interface Link {
+export interface ChainLink {
   readonly name: string;
   readonly bytes: Buffer;
   readonly updates: Updates;
@@ -137,7 +137,7 @@ export class Listing {
   }
 
   /** The file that would add `updates`. One that `isWhole` begins a new chain. */
-  next(updates: Updates, packs: ListingFile['packs'], isWhole: boolean): Link {
+  next(updates: Updates, packs: ListingFile['packs'], isWhole: boolean): ChainLink {
     const rows: StoredRow[] = [];
     if (isWhole) this.visitAll((row, folder, last) => rows.push(storedFrom(nameIn(folder, last), row)));
     for (const [name, row] of updates) rows.push(storedFrom(name, row));
@@ -149,7 +149,7 @@ export class Listing {
   }
 
   /** Once the journal names it. */
-  add({ name, updates, file }: Link): void {
+  add({ name, updates, file }: ChainLink): void {
     if (file.previous === undefined) [this.chain.length, this.#byContent] = [0, undefined];
     for (const [each, row] of updates) this.#set(each, row);
     this.chain.push(name);

@@ -6,17 +6,17 @@ import { folded, lastPartOf, nameIn, parentOf, withParents } from '../../paths/n
 import type { Listing, Row, Updates } from '../content/listing.js';
 
 /** What a removal took away: a row by its name in the first tree, and all that was still in it. */
-export interface Taken {
+export interface RemovedTree {
   readonly origin: string;
   readonly row: Row;
-  readonly inside: readonly Taken[];
+  readonly inside: readonly RemovedTree[];
 }
 
 export type Deed = { readonly path: string } & (
   | { readonly do: 'add'; readonly now: Row }
   | { readonly do: 'write'; readonly origin: string; readonly old: Row; readonly now: Row }
   | { readonly do: 'move'; readonly origin?: string; readonly from: string; readonly now: Row }
-  | { readonly do: 'remove'; readonly taken: Taken }
+  | { readonly do: 'remove'; readonly taken: RemovedTree }
   /** One that is not `isShown` only opens a folder for other deeds, or closes it again. */
   | { readonly do: 'chmod'; readonly old: number; readonly now: number; readonly isShown: boolean }
 );
@@ -31,7 +31,7 @@ function isAlike(a: Row | undefined, b: Row | undefined): boolean {
   return a !== undefined && a.kind === b?.kind && (a.kind !== 'symlink' || a.content === b.content);
 }
 
-class Difference {
+class DeedFinder {
   readonly deeds: Deed[] = [];
   readonly #before: Listing;
   readonly #updates: Updates;
@@ -163,7 +163,7 @@ class Difference {
   }
 
   #remove(path: string): void {
-    const take = (origin: string, name: string): Taken => {
+    const take = (origin: string, name: string): RemovedTree => {
       const inside = [...this.#before.rowsIn(origin).keys()]
         .filter((last) => this.#placeOf.get(nameIn(origin, last)) === nameIn(name, last))
         .map((last) => take(nameIn(origin, last), nameIn(name, last)));
@@ -190,7 +190,7 @@ class Difference {
 
 /** `id` is the transaction's. */
 export function deedsOf(before: Listing, updates: Updates, id: string): Deed[] {
-  const difference = new Difference(before, updates, id);
+  const difference = new DeedFinder(before, updates, id);
   difference.run();
   return difference.deeds;
 }

@@ -1,6 +1,6 @@
 // Making ordinary steps of what other code has done. Their backups are taken out of the packs, so that from then on an
 // abort, a rollback, a recovery and a snapshot treat them like any others.
-import { ExactFsError, quote } from '../../errors/errors.js';
+import { ExactFsError, quote, quoteSome } from '../../errors/errors.js';
 import { NO_MODES } from '../../io/abilities.js';
 import { call, naming, succeeds, tolerate } from '../../io/call.js';
 import { child } from '../../io/paths.js';
@@ -18,7 +18,7 @@ import { unpack } from '../content/packs.js';
 import { nextStepOf, type Unfinished } from '../journal/state.js';
 import type { Step, Version } from '../journal/steps.js';
 import type { Unrestored } from '../settings.js';
-import { type Deed, deedsOf, type Taken } from './difference.js';
+import { type Deed, deedsOf, type RemovedTree } from './difference.js';
 
 const nanoseconds = (milliseconds: number): bigint => BigInt(Math.round(milliseconds * 1000)) * 1000n;
 
@@ -84,7 +84,7 @@ class Recorder {
   }
 
   /** Synced before the record that names it, as any backup is. */
-  *#remake({ origin, row, inside }: Taken, path: string, mode: number): Task<void> {
+  *#remake({ origin, row, inside }: RemovedTree, path: string, mode: number): Task<void> {
     const space = this.#space;
     const { kind, uid, gid } = row;
     if (kind === 'file') {
@@ -97,7 +97,7 @@ class Recorder {
     }
     if (kind === 'symlink') yield* call('symlink', row.content, path);
     else yield* call('mkdir', path, 0o700);
-    const remake = (inner: Taken): Task<void> =>
+    const remake = (inner: RemovedTree): Task<void> =>
       this.#remake(inner, child(path, lastPartOf(inner.origin)), inner.row.mode);
     yield* mapTasks(inside.filter(isFile), remake);
     for (const inner of inside) if (!isFile(inner)) yield* remake(inner);
@@ -108,7 +108,7 @@ class Recorder {
   }
 }
 
-const isFile = ({ row }: Taken): boolean => row.kind === 'file';
+const isFile = ({ row }: RemovedTree): boolean => row.kind === 'file';
 
 /** Also what was written again with the same bytes, or changed back, may be in memory only. */
 function* syncUpdated(space: Workspace, updates: Updates): Task<void> {
@@ -166,6 +166,6 @@ export function* recordForUndo(
 
 export function cannotUndo(folder: string, lost: readonly Unrestored[]): ExactFsError {
   const paths = lost.map(({ path }) => path).sort();
-  const message = `the copy of ${paths.slice(0, 10).map(quote).join(', ')} in ${quote(folder)} is missing or has been altered, so what another program did to it cannot be undone`;
+  const message = `the copy of ${quoteSome(paths)} in ${quote(folder)} is missing or has been altered, so what another program did to it cannot be undone`;
   return new ExactFsError('EXACTFS_CORRUPT', message, { path: folder, paths });
 }

@@ -2,7 +2,7 @@
 import { type Change, changesOf } from '../../draft/changes.js';
 import type { Draft } from '../../draft/draft.js';
 import { editsOf } from '../../draft/edits.js';
-import { ExactFsError, quote } from '../../errors/errors.js';
+import { ExactFsError, quoteSome } from '../../errors/errors.js';
 import { lookAt } from '../../paths/spelling.js';
 import { immediately, type Task } from '../../tasks/task.js';
 import { revertName } from '../../transaction/options.js';
@@ -20,8 +20,7 @@ import { changedSinceRollback } from './restored.js';
 function refuseIfAny(conflicts: Iterable<string>, since: string, advice: string): void {
   const paths = [...new Set(conflicts)].sort();
   if (paths.length === 0) return;
-  const more = paths.length > 10 ? ` and ${paths.length - 10} more` : '';
-  const message = `${paths.slice(0, 10).map(quote).join(', ')}${more} changed after ${since}, and ${advice}. No file was touched`;
+  const message = `${quoteSome(paths)} changed after ${since}, and ${advice}. No file was touched`;
   throw new ExactFsError('EXACTFS_CHANGED', message, { paths });
 }
 

@@ -23,9 +23,9 @@ interface Trace {
 }
 
 /** With `old`, the entry may yet turn out to be as the one that had this name. */
-type Finding = Effect & { readonly old?: string };
+type NetEffect = Effect & { readonly old?: string };
 
-function findingsOf(actions: readonly Action[]): Finding[] {
+function findingsOf(actions: readonly Action[]): NetEffect[] {
   const root: Trace = { origin: '', entries: new Map(), edits: 0 };
   const originals = new Map<string, Trace>();
   const at = (name: string): Trace => {
@@ -63,7 +63,7 @@ function findingsOf(actions: readonly Action[]): Finding[] {
   visit(root, '');
   const isThere = (trace: Trace | undefined): boolean => trace === root || alive.has(trace as Trace);
   const gone = new Map([...originals].filter(([, trace]) => !isThere(trace) && isThere(trace.home)));
-  const findings: Finding[] = [];
+  const findings: NetEffect[] = [];
   for (const [{ origin, edits }, [path, natural = '']] of alive) {
     if (origin === undefined) findings.push({ path, type: 'added', old: gone.has(natural) ? natural : undefined });
     else if (origin !== natural) {
@@ -118,7 +118,7 @@ export function* netChanges(
   );
   if (doubtful.size === 0) return changesOf(findings);
   const isRemade = overlapping([...doubtful].flatMap(({ type, path }) => (type === 'added' ? path : [])));
-  const isSettled = (each: Finding): boolean =>
+  const isSettled = (each: NetEffect): boolean =>
     !doubtful.has(each) && (each.type === 'modified' || !isRemade(each.path));
   const [effects, both] = [findings.filter(isSettled), { before: yield* before(), after }];
   for (const { old, path, type } of doubtful) yield* compare(both, old, path, type === 'added', effects);

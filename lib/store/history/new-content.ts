@@ -6,7 +6,7 @@ import { pumpSegments, type Segment } from '../../draft/content.js';
 import { removeFile, withFile, writeAll } from '../../io/files.js';
 import { attempt, type Task } from '../../tasks/task.js';
 import { Locator } from '../apply/locator.js';
-import { savedPath } from '../apply/undo/saved.js';
+import { savedPaths } from '../apply/undo/saved.js';
 import type { StorePaths, Workspace } from '../apply/workspace.js';
 import { fromFile } from '../disk-base.js';
 import type { Committed } from '../journal/state.js';
@@ -64,10 +64,10 @@ export function* copyNewContent(
 
 /** Gives, for a step of `commit`, the places that may hold what it wrote. */
 export function keptContentOf({ state }: StorePaths, commit: Committed): (step: Step) => Segment[] {
-  const layout = layoutOf(commit);
+  const [layout, savedAt] = [layoutOf(commit), savedPaths(state, commit)];
   return (step) => {
     const [[start, end], place] = [rangeOf(step), layout.get(step)];
-    const whole = [state.displaced(commit.id, step.n), savedPath(state, commit.id, step.path)];
+    const whole = [state.displaced(commit.id, step.n), savedAt(step.path)];
     return [
       ...(place ? [fromFile(step.path, state.copy(commit.id), place[2], place[1])] : []),
       ...whole.map((path) => fromFile(step.path, path, end - start)),

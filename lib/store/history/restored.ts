@@ -5,14 +5,14 @@ import { attempt, type Task } from '../../tasks/task.js';
 import { Allowance, compareWith, fingerprintOf } from '../apply/fingerprint.js';
 import type { StorePaths } from '../apply/workspace.js';
 import type { Committed, Restored, Undone } from '../journal/state.js';
-import type { Fingerprint } from '../journal/steps.js';
+import type { RemovalFingerprint } from '../journal/steps.js';
 import { digestAt } from '../versions.js';
 import { removedBy } from './net-changes.js';
 
 function* describe(paths: StorePaths, commit: Committed): Task<Restored> {
   const steps = commit.waves.flat().filter((step) => step.do === 'write' && step.old && !step.old.sha256);
   const digests = yield* mapTasks(steps, ({ n }) => digestAt(paths.state.backup(commit.id, n)));
-  const [allowance, entries] = [new Allowance(), [] as [string, Fingerprint][]];
+  const [allowance, entries] = [new Allowance(), [] as [string, RemovalFingerprint][]];
   for (const name of removedBy(commit)) {
     const path = paths.pathOf(name);
     const stats = yield* paths.directly(lookAt(path));

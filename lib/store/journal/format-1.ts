@@ -20,7 +20,7 @@ interface Batch {
   readonly after?: readonly Fields[];
 }
 
-interface Parsed {
+interface ParsedJournal {
   readonly header?: Header & { readonly locking: Locking };
   readonly batches: readonly Batch[];
   readonly end: number;
@@ -36,13 +36,13 @@ function isBatch({ before, folders, after = [] }: Fields): boolean {
   return [before, folders, after].every((list) => isListOf(list, () => true));
 }
 
-function parse(bytes: Buffer, file: string): Parsed {
+function parse(bytes: Buffer, file: string): ParsedJournal {
   if (bytes.toString('latin1', 0, MAGIC.length) !== MAGIC) {
     const start = bytes.toString('latin1', 0, 32).split('\0')[0] as string;
     if (MAGIC.startsWith(start) && isTorn(bytes, 0, 3)) return { batches: [], end: 0 };
     throw damaged(file, 'it does not begin as a journal does');
   }
-  let header: Parsed['header'];
+  let header: ParsedJournal['header'];
   const batches: Batch[] = [];
   let end = MAGIC.length;
   while (end < bytes.length) {
@@ -58,14 +58,14 @@ function parse(bytes: Buffer, file: string): Parsed {
       throw damaged(file, `the record at byte ${end} is malformed`);
     }
     if (header) batches.push(fields as unknown as Batch);
-    else header = fields as unknown as Parsed['header'];
+    else header = fields as unknown as ParsedJournal['header'];
     end = lineEnd + 1;
   }
   return { header, batches, end };
 }
 
 /** One wave. A file's place among all `before` entries is the number of its backup. */
-function stepsOf({ batches }: Parsed, file: string): Step[] {
+function stepsOf({ batches }: ParsedJournal, file: string): Step[] {
   const afters = new Map(batches.at(-1)?.after?.map(({ path, ...after }) => [path, after]));
   const files = batches
     .flatMap(({ before }) => before)

@@ -2,7 +2,7 @@
 import type { Change } from '../../draft/changes.js';
 import { shortTag } from '../../io/hash.js';
 import { folded, parentOf, withParents } from '../../paths/names.js';
-import { type Fingerprint, namesOf, type Wave } from './steps.js';
+import { namesOf, type RemovalFingerprint, type Wave } from './steps.js';
 
 /** How a store is locked, so that the command can do the same. */
 export interface Locking {
@@ -39,7 +39,7 @@ export interface Restored {
   /** By step: the hash of a replaced file, where the step has none. */
   readonly digests: Readonly<Record<number, string>>;
   /** What the commit had removed. */
-  readonly entries: readonly (readonly [name: string, fingerprint: Fingerprint])[];
+  readonly entries: readonly (readonly [name: string, fingerprint: RemovalFingerprint])[];
 }
 
 /** A commit that has been rolled back, and can be redone. */

@@ -21,7 +21,7 @@ export interface Version {
 }
 
 /** Tells whether a removed entry is still as it was. See apply/fingerprint.ts. */
-export interface Fingerprint {
+export interface RemovalFingerprint {
   /** Of all names, sizes and link targets, and of the bytes of those files that were read. */
   readonly sha256: string;
   /** How much of the commit's allowance for reading went on it; -1 if nothing could be read. */
@@ -67,7 +67,7 @@ export type Step = AnyStep &
     /** From `from` to `path`. With `over`, it replaces a file that an earlier step has backed up. */
     | { readonly do: 'move'; readonly from: string; readonly ino: string; readonly over?: true }
     /** A move into the state folder. `mode` is the entry's own, if it is given a narrower one there. */
-    | { readonly do: 'remove'; readonly mode?: number; readonly fingerprint?: Fingerprint }
+    | { readonly do: 'remove'; readonly mode?: number; readonly fingerprint?: RemovalFingerprint }
     /** `mode` is given only for a folder that other code has made. */
     | { readonly do: 'mkdir'; readonly mode?: number }
     | { readonly do: 'symlink'; readonly target: string }

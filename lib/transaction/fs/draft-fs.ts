@@ -13,7 +13,7 @@ import { keysOf, type Operations } from '../operations.js';
 import { pathText, wrongType } from './arguments.js';
 import { COPIES } from './copies.js';
 import { fsError, labelling } from './failures.js';
-import { type AnyCall, type Calls, callBack, Dir, fileHandle } from './handles.js';
+import { type AnyCall, type CallTable, callBack, Dir, fileHandle } from './handles.js';
 import { Mount } from './mount.js';
 import { Descriptors, descriptorOf, type FsState } from './open-files.js';
 import { READS } from './reads.js';
@@ -142,7 +142,7 @@ export function draftFs(draft: Draft, operations: Operations, root: string | und
     signalWith: (own) => operations.signalWith(own),
     checkAmbig,
   };
-  const [fs, promised]: [Calls, Calls] = [{}, {}];
+  const [fs, promised]: [CallTable, CallTable] = [{}, {}];
   for (const name of Object.keys(OPERATIONS)) {
     const { sync, callback, promise } = formsOf(state, operations, name);
     [fs[`${name}Sync`], fs[name], promised[name]] = [sync, callback, promise];

@@ -3,7 +3,7 @@ import type { Dirent } from 'node:fs';
 import { nodeError } from './failures.js';
 
 export type AnyCall = (...args: unknown[]) => unknown;
-export type Calls = Record<string, AnyCall>;
+export type CallTable = Record<string, AnyCall>;
 
 /** Gives `callback` the end of `promise`. What it throws is an uncaught exception, as with `fs`. */
 export function callBack(promise: Promise<unknown>, callback: AnyCall, resultsOf: (value: unknown) => unknown[]): void {
@@ -41,9 +41,9 @@ const HANDLE_CALLS = {
 };
 
 /** `promised` has every call, those on descriptors too, in the form that gives a promise. */
-export function fileHandle(fs: Calls, promised: Calls, fd: number): object {
+export function fileHandle(fs: CallTable, promised: CallTable, fd: number): object {
   const { EventEmitter } = process.getBuiltinModule('node:events');
-  const handle = Object.assign(new EventEmitter(), { fd }) as unknown as Calls & { fd: number };
+  const handle = Object.assign(new EventEmitter(), { fd }) as unknown as CallTable & { fd: number };
   const stream = (create: string, options: unknown): NodeJS.ReadableStream =>
     fs[create]?.('', { ...Object(options), fd: handle }) as NodeJS.ReadableStream;
   let closing: unknown;

@@ -25,7 +25,7 @@ const TIMES = ['atime', 'mtime', 'ctime', 'birthtime'] as const;
 const MILLISECOND = 1_000_000n;
 const TYPE = Symbol('type');
 
-type Fields = Pick<BigIntStats, (typeof COUNTS)[number] | `${(typeof TIMES)[number]}Ns`>;
+type StatFields = Pick<BigIntStats, (typeof COUNTS)[number] | `${(typeof TIMES)[number]}Ns`>;
 
 const prototypes = new Map<object, object>();
 
@@ -47,7 +47,7 @@ function instanceOf<T extends object>(Class: { prototype: T }, fields: object, m
 /** What has been shown of a node since its `change`. */
 interface Stamp {
   readonly change: DraftNode['change'];
-  readonly fields: Partial<Fields>;
+  readonly fields: Partial<StatFields>;
 }
 
 const stamps = new WeakMap<DraftNode, Stamp>();
@@ -61,7 +61,7 @@ function newInode(): bigint {
 }
 
 /** Made when it is asked for, so that a thousand writes in a row do not put a file's time a second ahead. */
-function stampOf(node: DraftNode, stats: DraftNode['stats'] = node.stats): Partial<Fields> {
+function stampOf(node: DraftNode, stats: DraftNode['stats'] = node.stats): Partial<StatFields> {
   const { change, kind } = node;
   const last = stamps.get(node);
   if (last && last.change === change) return last.fields;
@@ -81,7 +81,7 @@ export function showTimes(node: DraftNode, atimeMs: number, mtimeMs: number): vo
   stamps.set(node, { change: node.change, fields: { ...stampOf(node), atimeNs, mtimeNs } });
 }
 
-function* fieldsOf(base: Base, node: DraftNode): Task<Fields> {
+function* fieldsOf(base: Base, node: DraftNode): Task<StatFields> {
   const { kind, target, origin } = node;
   // A file's stat is as fresh as the look that found it, but a folder keeps its first.
   const stats = (kind === 'folder' && origin !== undefined && (yield* base.lookUp(origin, true))?.stats) || node.stats;
@@ -91,7 +91,7 @@ function* fieldsOf(base: Base, node: DraftNode): Task<Fields> {
   // A new file is on the device of its folder.
   let near: DraftNode | undefined = node;
   while (near && !near.stats && near.origin !== '') near = near.entry?.folder;
-  const around: Partial<Fields> | undefined = near && (near.stats ?? (yield* base.lookUp('', true))?.stats);
+  const around: Partial<StatFields> | undefined = near && (near.stats ?? (yield* base.lookUp('', true))?.stats);
   const user = stats && 'uid' in stats ? undefined : host.user();
   return {
     dev: around?.dev ?? 0n,
@@ -107,7 +107,7 @@ function* fieldsOf(base: Base, node: DraftNode): Task<Fields> {
     ...((node.change || !(stats && 'blocks' in stats)) && { blocks: ((size + 4095n) / 4096n) * 8n }),
     size,
     mode: BigInt(type | (yield* modeOfNode(base, node))),
-  } as Fields;
+  } as StatFields;
 }
 
 export function* statsOf(base: Base, item: Item, { bigint }: FsOptions): Task<Stats> {

@@ -8,7 +8,7 @@ import { call, succeeds } from '../../../io/call.js';
 import { clock } from '../../../io/system.js';
 import { isAhead, wholeSeconds } from '../../../stat/ambiguity.js';
 import type { Task } from '../../../tasks/task.js';
-import { type Fingerprint, type Version, versionOf } from '../../journal/steps.js';
+import { type RemovalFingerprint, type Version, versionOf } from '../../journal/steps.js';
 import { knownVersion, untouchedDigest } from '../../versions.js';
 import { Allowance, fingerprintOf } from '../fingerprint.js';
 import { PrivateModes } from '../private-modes.js';
@@ -83,7 +83,7 @@ export class Backups {
   }
 
   /** For an entry that is about to be removed, but for the paths in it that are `leaving`. */
-  fingerprint(path: string, stats: BigIntStats, leaving: ReadonlySet<string>): Task<Fingerprint | undefined> {
+  fingerprint(path: string, stats: BigIntStats, leaving: ReadonlySet<string>): Task<RemovalFingerprint | undefined> {
     return fingerprintOf(this.#space, this.#id, { path, stats }, this.#allowance, leaving);
   }
 

@@ -1,5 +1,6 @@
 // The folder for what undoing a transaction displaces and did not write. Nothing ever removes what is in it.
-// In the end its files get a suffix, so that no test runner or formatter takes them for the project's own.
+// In the end source files get a suffix, so that no test runner takes them for the project's own. Where other code has
+// run, all do, since it may run again and would find its own output there.
 
 import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
@@ -11,6 +12,7 @@ import { child, isInside } from '../../../io/paths.js';
 import { isWithin, parentOf, pathOf, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { attempt, type Task } from '../../../tasks/task.js';
+import type { Committed } from '../../journal/state.js';
 import type { StateFolder } from '../../journal/state-folder.js';
 import { copyFile, mayBeLinked, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
@@ -19,6 +21,11 @@ import type { Workspace } from '../workspace.js';
 const NO_PLACE = [...NO_SPACE, 'EACCES', 'EPERM', 'ENOTDIR', 'ENOENT', 'ENAMETOOLONG'];
 
 const SUFFIX = '.saved';
+
+function suffixTest({ waves }: Committed): (name: string) => boolean {
+  const hasRunOthers = waves.some((wave) => wave.some((step) => step.byOthers));
+  return (name) => (hasRunOthers ? !name.endsWith(SUFFIX) : /\.[cm]?[jt]sx?$/.test(name));
+}
 
 function savedFolder(state: StateFolder, id: string): string {
   return pathOf(state.path, `saved/${id}`);
@@ -30,9 +37,10 @@ export function savedIn(state: StateFolder, id: string, saved: readonly string[]
   return saved.every((path) => isInside(folder, path)) ? folder : state.path;
 }
 
-/** Where the file `name` would be saved, if it is the first. */
-export function savedPath(state: StateFolder, id: string, name: string): string {
-  return pathOf(savedFolder(state, id), name.endsWith(SUFFIX) ? name : name + SUFFIX);
+/** Gives, for a name, where undoing `transaction` would save that file, if it is the first. */
+export function savedPaths(state: StateFolder, transaction: Committed): (name: string) => string {
+  const needsSuffix = suffixTest(transaction);
+  return (name) => pathOf(savedFolder(state, transaction.id), needsSuffix(name) ? name + SUFFIX : name);
 }
 
 /** Gives the path that the file has afterwards. One that cannot be renamed is as safe as it is. */
@@ -47,14 +55,16 @@ export class Saved {
   readonly folder: string;
   readonly id: string;
   readonly #space: Workspace;
+  readonly #needsSuffix: (name: string) => boolean;
   readonly #loose: string[] = [];
   /** The folders whose names are known to be on disk. */
   readonly #made = new Set<string>();
 
-  constructor(space: Workspace, id: string) {
-    this.folder = savedFolder(space.state, id);
+  constructor(space: Workspace, transaction: Committed) {
+    this.folder = savedFolder(space.state, transaction.id);
     this.#space = space;
-    this.id = id;
+    this.id = transaction.id;
+    this.#needsSuffix = suffixTest(transaction);
   }
 
   /** Moves what is at `path` here, under `name` or one like it. Gives its new path. */
@@ -97,7 +107,7 @@ export class Saved {
     const stats = yield* tolerate(['EACCES'], lookAt(path));
     const names = (stats?.isDirectory() && (yield* tolerate(['EACCES'], call('readdir', path)))) || [];
     for (const name of names.sort()) yield* this.#close(child(path, name), found);
-    const isBare = stats && !stats.isDirectory() && !path.endsWith(SUFFIX) && path !== this.folder;
+    const isBare = stats && !stats.isDirectory() && this.#needsSuffix(path) && path !== this.folder;
     if (names.length === 0) found.push(isBare ? yield* addSuffix(path) : path);
   }
 

@@ -43,7 +43,7 @@ export class Undo {
     this.#space = space;
     this.#transaction = transaction;
     this.#options = options;
-    this.saved = new Saved(space, transaction.id);
+    this.saved = new Saved(space, transaction);
     this.#backward = new Backward(space, transaction.id, this.saved);
   }
 
