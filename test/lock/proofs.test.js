@@ -166,6 +166,14 @@ describe.each(modes)('$name', ({ call }) => {
     expect(await stateOf(path), 'another inode where they may change').toBe('alive');
   });
 
+  test("a witness in release 0.1's form keeps a live holder's lock", async () => {
+    const { root, path } = lockIn();
+    await started(stuckHolder(path));
+    const name = list(root).find((each) => each.startsWith('.lock1-'));
+    fs.renameSync(join(root, name), join(root, name.replace(/^\.[^.]+/, '.lock')));
+    expect(await stateOf(path)).toBe('alive');
+  });
+
   test('a dead lock is left to the one who holds its break lock', async () => {
     const { path } = lockIn();
     fs.writeFileSync(path, DEAD);
@@ -177,7 +185,7 @@ describe.each(modes)('$name', ({ call }) => {
   test('behind a dead lock that it may not remove, a store commits only while that lock stands', async () => {
     const root = scratch({ '.exactfs/lock': DEAD });
     const path = join(root, '.exactfs/lock');
-    const store = new exactfs.FileStore(root);
+    const store = new exactfs.FileStore(root, { timeout: 0 });
     failCalls('unlink', 'EPERM', (name) => name === path);
     await call(store, 'transaction', (tr) => tr.writeSync('a', 'one'));
     const robbed = call(store, 'transaction', (tr) => {

@@ -57,6 +57,12 @@ describe.each(modes)('$name', ({ sync, call }) => {
       expect(tree(root)).toEqual({ a: 'two' });
     });
 
+    test('gives a new file and a replaced one the mode that was asked for', async () => {
+      const secret = (name) => ['write', name, 'secret', { mode: 0o600 }];
+      const { root } = await committed({ a: 'old' }, secret('a'), secret('b'));
+      expect(['a', 'b'].map((name) => exactStat(root, name).mode & 0o777n)).toEqual([0o600n, 0o600n]);
+    });
+
     test('leaves the file that takes the name of its symlink at the last instant', async () => {
       const { root, store } = open({ a: 'one' });
       intercept((name, args, proceed) => {
@@ -83,6 +89,54 @@ describe.each(modes)('$name', ({ sync, call }) => {
       fs.writeFileSync(at('b'), 'theirs');
       await expect(call(store, 'rollback')).rejects.toMatchObject(CORRUPT);
       expect(tree(root)).toEqual({ a: 'new', b: 'theirs' });
+    });
+
+    test('refuses when a file has been made private since', async () => {
+      const { root, store, at } = await committed({ a: 'old' }, ['write', 'a', 'new']);
+      fs.chmodSync(at('a'), 0o400);
+      await expect(call(store, 'rollback')).rejects.toMatchObject(CHANGED);
+      expect(tree(root)).toEqual({ a: 'new' });
+    });
+
+    test('does not take a symlink to the same bytes for the file that it made', async () => {
+      const { store, at } = await committed({}, ['write', 'a', 'new']);
+      fs.renameSync(at('a'), at('b'));
+      fs.symlinkSync('b', at('a'));
+      await expect(call(store, 'rollback')).rejects.toMatchObject(CHANGED);
+      expect(fs.readlinkSync(at('a'))).toBe('b');
+    });
+
+    test('with force brings back what a logger has added to a replaced file', async () => {
+      const { root, store } = open({ log: 'one ' });
+      const fd = fs.openSync(join(root, 'log'), 'a');
+      await run(store, ['write', 'log', 'new']);
+      fs.writeSync(fd, 'two');
+      fs.closeSync(fd);
+      await force(store);
+      expect(tree(root)).toEqual({ log: 'one two' });
+    });
+
+    test('cuts a log in place, so that a logger which has it open goes on writing to it', async () => {
+      const { root, store, at } = await committed({ log: 'one ' }, ['append', 'log', 'two ']);
+      const fd = fs.openSync(at('log'), 'a');
+      await call(store, 'rollback');
+      fs.writeSync(fd, 'three');
+      fs.closeSync(fd);
+      expect(tree(root)).toEqual({ log: 'one three' });
+    });
+
+    test('ends though the disk has no room for the whole of its last record', async () => {
+      const { root, store } = await committed({ a: 'old' }, ['write', 'a', 'new']);
+      const restore = interruptAt('end', () => {
+        restore();
+        throw osFailure('ENOSPC', 'write');
+      });
+      await call(store, 'rollback');
+      expect([tree(root), await call(store, 'history'), await call(store, 'recover')]).toEqual([
+        { a: 'old' },
+        [],
+        false,
+      ]);
     });
 
     test('with force saves a backup that has been cut short, and leaves its file', async () => {
@@ -127,6 +181,7 @@ describe.each(modes)('$name', ({ sync, call }) => {
       await run(store, ['write', 'a', 'new']);
       fs.writeFileSync(join(root, 'a'), 'old');
       fs.chmodSync(join(root, 'a'), 0o644);
+      await expect(call(store, 'rollback')).rejects.toMatchObject(CHANGED);
       await force(store);
       expect(exactStat(root, 'a').mode & 0o777n).toBe(0o600n);
     });
@@ -158,6 +213,15 @@ describe.each(modes)('$name', ({ sync, call }) => {
     });
   });
 
+  test('an abort saves a symlink that other code made', async () => {
+    const { root, store } = open({ a: '' });
+    const aborting = run(store, ['external', '.', () => fs.symlinkSync('a', join(root, 'link'))], () => {
+      throw new Error('refused');
+    });
+    const { saved } = await aborting.catch((error) => error);
+    expect([tree(root), saved.map((path) => fs.readlinkSync(path))]).toEqual([{ a: '' }, ['a']]);
+  });
+
   describe('a recovery', () => {
     test('refuses to cut a log that is longer than the commit would have made it', async () => {
       const { root, store, at } = await committed({ log: 'one ' }, ['append', 'log', 'two ']);
@@ -165,6 +229,15 @@ describe.each(modes)('$name', ({ sync, call }) => {
       fs.appendFileSync(at('log'), 'theirs');
       await expect(call(store, 'recover')).rejects.toMatchObject(CHANGED);
       expect(tree(root)).toEqual({ log: 'one two theirs' });
+    });
+
+    test('does not take a new file for one that an earlier wave removed, and whose backup is gone', async () => {
+      const { root, store, at } = await committed({ a: 'old', b: '' }, ['remove', 'a'], ['rename', 'b', 'd/b']);
+      dropCommitMark(root);
+      fs.rmSync(at(backups(root)[0]));
+      fs.writeFileSync(at('a'), 'theirs');
+      await expect(call(store, 'recover')).rejects.toMatchObject(CORRUPT);
+      expect(tree(root)).toEqual({ a: 'theirs', 'd/b': '' });
     });
 
     test('does not take a new file at the old name for a sign that a rename was never made', async () => {
@@ -190,6 +263,27 @@ describe.each(modes)('$name', ({ sync, call }) => {
       expect([tree(root), exactStat(root, 'd/a').mode & 0o777n]).toEqual([{ 'd/a': 'old' }, 0o644n]);
     });
   });
+});
+
+test('a commit looks again at a file that it read, removed and wrote anew, just before its own rename', async () => {
+  oneLongSecond();
+  const names = [...'abcdefghijkl'];
+  const { root, store } = open(Object.fromEntries(names.map((name) => [name, 'old'])), { fsync: false });
+  let isEdited = false;
+  intercept((name, args, proceed) => {
+    if (name === 'rename' && args[1] === join(root, 'a') && !isEdited) {
+      isEdited = true;
+      fs.writeFileSync(join(root, 'l'), 'OLD');
+    }
+    return proceed();
+  });
+  const steps = names.flatMap((name) => [
+    ['read', name],
+    ['remove', name],
+    ['write', name, 'newer'],
+  ]);
+  await expect(transact(store, true, steps)).rejects.toMatchObject(CHANGED);
+  expect(tree(root)).toMatchObject({ a: 'old', l: 'OLD' });
 });
 
 test.each([
