@@ -8,7 +8,7 @@ import { maskRemoved } from './apply/masking.js';
 import { maintain } from './apply/sweep.js';
 import { removeTree } from './apply/transfer.js';
 import { Findings } from './apply/undo/examine.js';
-import { savedIn, savedPaths } from './apply/undo/saved.js';
+import { Saved, savedIn, savedPaths } from './apply/undo/saved.js';
 import { type SurveyOptions, survey } from './apply/undo/survey.js';
 import { Undo } from './apply/undo/undo.js';
 import type { StorePaths, Workspace } from './apply/workspace.js';
@@ -97,6 +97,11 @@ class Restoration {
     let { unfinished } = state;
     if (damage && !force && !damage.isHistoryOnly) throw damage.error;
     const [doubtful, lost = []] = damage && force ? lostTo(damage) : [];
+    const first = unfinished ?? doubtful;
+    if (!first) return undefined;
+    const saved = space && new Saved(space, first);
+    // Before any record is added, since that writes the journal anew.
+    if (saved && doubtful) yield* salvage(space, saved, doubtful);
     const findings = new Findings();
     const options = {
       force: force || unfinished?.isForced,
@@ -108,13 +113,11 @@ class Restoration {
       if (!space) return foreseen;
       unfinished = space.journal.state.unfinished;
     }
-    const subject = unfinished ?? doubtful;
-    if (!subject) return undefined;
+    const subject = unfinished ?? first;
     const mustLook = !(space && options.force);
     const foreseen = unfinished && mustLook && (yield* advising(this.#foresee(unfinished, options, lost), ADVICE));
     if (!space) return foreseen || describe(this.#paths, subject, [], lost);
-    const undo = new Undo(space, subject, { force, mustFinish: force, findings });
-    if (doubtful) yield* salvage(space, undo.saved, doubtful);
+    const undo = new Undo(space, subject, { force, mustFinish: force, findings, saved });
     // Its packs may be all that is left of what could not be restored.
     if (lost.length > 0 && (yield* lookAt(space.state.content))) yield* undo.saved.take('content', space.state.content);
     if (unfinished) {

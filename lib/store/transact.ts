@@ -78,7 +78,8 @@ function tell<T>(
         : saved.map((path) => `kept ${quote(path)}`)),
     ...unrestored.map(({ path, reason }) => `could not restore ${quote(path)}, since ${reason}`),
   ];
-  if (notes.length > 0) warn(`an abort met another program's changes, and ${notes.join(', ')}`);
+  const what = ending.is === 'aborted' ? 'an abort' : 'a dry run';
+  if (notes.length > 0) warn(`${what} undid another program's changes, and ${notes.join(', ')}`);
   return { ...ending, displaced };
 }
 

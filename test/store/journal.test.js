@@ -282,6 +282,15 @@ test('a fuzzed journal reads as a leading part of the true one, or as damaged', 
   expect([outcomes.has('damaged'), outcomes.size > 5]).toEqual([true, true]);
 });
 
+test('a damaged journal that ends in an open scope is put aside, with its backups, before the scope is closed', () => {
+  const found = interrupted();
+  edit(found.journal, (text) => text.replace('"is":"plan"', '"is":"pl#n"').replace(/"is":"done".*/s, ''));
+  const { saved } = found.store.recoverSync({ force: true, details: true });
+  const aside = saved.find((path) => path.includes('journal.damaged'));
+  expect(fs.readFileSync(aside, 'latin1')).toContain('"is":"pl#n"');
+  expectUsable(found, ['one', 'mine', 'main', 'junk']);
+});
+
 test('a recovery from a fuzzed journal restores everything or touches nothing, and force always gets past it', () => {
   const outcomes = new Set();
   const property = fc.property(fc.array(mutation, { minLength: 1, maxLength: 2 }), (mutations) => {

@@ -12,7 +12,7 @@ import { child, isInside } from '../../../io/paths.js';
 import { isWithin, parentOf, pathOf, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { attempt, type Task } from '../../../tasks/task.js';
-import type { Committed } from '../../journal/state.js';
+import type { Committed, Unfinished } from '../../journal/state.js';
 import type { StateFolder } from '../../journal/state-folder.js';
 import { copyFile, mayBeLinked, transfer } from '../transfer.js';
 import type { Workspace } from '../workspace.js';
@@ -22,8 +22,8 @@ const NO_PLACE = [...NO_SPACE, 'EACCES', 'EPERM', 'ENOTDIR', 'ENOENT', 'ENAMETOO
 
 const SUFFIX = '.saved';
 
-function suffixTest({ waves }: Committed): (name: string) => boolean {
-  const hasRunOthers = waves.some((wave) => wave.some((step) => step.byOthers));
+function suffixTest({ waves, protection }: Committed & Partial<Unfinished>): (name: string) => boolean {
+  const hasRunOthers = protection !== undefined || waves.some((wave) => wave.some((step) => step.byOthers));
   return (name) => (hasRunOthers ? !name.endsWith(SUFFIX) : /\.[cm]?[jt]sx?$/.test(name));
 }
 

@@ -29,6 +29,8 @@ export interface UndoOptions {
   /** A step that fails is reported, and the others go on. */
   readonly mustFinish?: boolean;
   readonly findings?: Findings;
+  /** What has been saved of the transaction so far. */
+  readonly saved?: Saved;
 }
 
 export class Undo {
@@ -43,7 +45,7 @@ export class Undo {
     this.#space = space;
     this.#transaction = transaction;
     this.#options = options;
-    this.saved = new Saved(space, transaction);
+    this.saved = options.saved ?? new Saved(space, transaction);
     this.#backward = new Backward(space, transaction.id, this.saved);
   }
 
