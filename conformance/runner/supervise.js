@@ -7,10 +7,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { create, receiver } from '../harness/messages.js';
 import { run } from './commands.js';
 
-const CASE_TIMEOUT = 180_000;
-
 const scratch = process.argv[2];
 const plan = JSON.parse(fs.readFileSync(join(scratch, 'plan.json'), 'utf8'));
+const CASE_TIMEOUT = plan.inGuest ? 600_000 : 180_000;
 const { command = [process.execPath], drive = '' } = plan;
 const [work, mailbox] = ['work', 'mailbox'].map((name) => join(scratch, name));
 const env = {
@@ -49,8 +48,8 @@ function startHarness(id, order, cwd, under = []) {
   start(id, [...under, ...command, drive + join(plan.user, 'harness/main.js'), drive + path], cwd);
 }
 
-function killAllBut(spared) {
-  for (const [id, child] of running) if (id !== spared) child.kill('SIGKILL');
+function killAllBut(...spared) {
+  for (const [id, child] of running) if (!spared.includes(id)) child.kill('SIGKILL');
 }
 
 function checkAbilities(can) {
@@ -67,14 +66,19 @@ async function runFrom(first) {
   startHarness(id, { files: plan.files, match: plan.match, first }, scratch);
   const receive = receiver(join(mailbox, id));
   let current;
+  /** The second host's process that serves case after case. */
+  let server;
   let since = performance.now();
   let done = false;
-  for (; ; await sleep(8)) {
+  for (; ; await sleep(plan.inGuest ? 200 : 8)) {
     for (const message of receive()) {
       const { type, ...details } = message;
       if (type === 'abilities') checkAbilities(message.can);
-      if (type === 'start')
-        startHarness(message.id, { task: message.task }, join(work, message.task.folder), message.under);
+      if (type === 'start') {
+        if (!message.task.name) server = message.id;
+        const under = [...(message.onSecondHost ? plan.secondHost : []), ...message.under];
+        startHarness(message.id, { task: message.task }, join(work, message.task.folder), under);
+      }
       if (type === 'shell') start(message.id, ['sh', '-ec', message.script], join(work, message.folder));
       if (type === 'kill') running.get(message.id)?.kill(message.signal);
       if (type === 'done') done = true;
@@ -82,7 +86,7 @@ async function runFrom(first) {
       if (type === 'end') {
         results.push({ ...current, ...details, ms: performance.now() - since });
         current = undefined;
-        killAllBut(id);
+        killAllBut(id, details.outcome === 'failed' ? undefined : server);
       }
       if (type === 'exit') {
         killAllBut();

@@ -64,7 +64,7 @@ export class Forward {
   }
 
   /**
-   * Makes the files of `jobs`, and syncs them. The next version of a file is made in the state folder. A new file is
+   * Makes the files of `jobs`, and syncs them. One that is not made early, in the state folder, is
    * made beside its place, so that it gets its folder's group and default ACL; the journal must name it by then, or a
    * crash would leave it lying there.
    */
@@ -110,9 +110,9 @@ export class Forward {
   }
 
   *#stageAlone(job: Job): Task<void> {
-    const { segments = [], source, isSuccessor } = job;
+    const { segments = [], source, isSuccessor, isMadeEarly } = job;
     // A spooled stream can serve as it is.
-    const spool = isSuccessor && !this.#space.settings.xattrs ? spoolOf(segments) : undefined;
+    const spool = isMadeEarly && !this.#space.settings.xattrs ? spoolOf(segments) : undefined;
     if (spool !== undefined) {
       this.#staged.set(job, spool);
       return yield* withFile(spool, 'r+', (fd) => fill(fd, {}, this.#finishOf(job, spool)));
@@ -123,10 +123,10 @@ export class Forward {
   }
 
   #tempFor(job: Job): string {
-    const { step, isSuccessor } = job;
+    const { step, isMadeEarly } = job;
     const space = this.#space;
-    if (!isSuccessor) this.begun.set(step, job);
-    const temp = isSuccessor ? space.state.temp(this.#id) : space.tempBeside(space.pathOf(step.path), this.#id, step.n);
+    if (!isMadeEarly) this.begun.set(step, job);
+    const temp = isMadeEarly ? space.state.temp(this.#id) : space.tempBeside(space.pathOf(step.path), this.#id, step.n);
     this.#staged.set(job, temp);
     return temp;
   }
