@@ -20,7 +20,7 @@ const BUILT_IN = { 'jsonc-parser': 'LICENSE.md', diff: 'LICENSE' };
 const SHARED = Object.entries({
   // All that the drop-in and exactfs/s3 share with the rest, so that they load no other.
   write:
-    /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage|paths[\\/]inside|tasks[\\/](bounded-map|keyed-queue|owned-work|renewal-timer))\.ts/,
+    /lib[\\/](atomic[\\/]write-file|process[\\/]signals|lease[\\/]storage[\\/]storage|paths[\\/]inside|tasks[\\/](awaiters|bounded-map|keyed-queue|renewal-timer))\.ts/,
   update: /lib[\\/](atomic|lock|cache|watch)[\\/]/,
   // What the two stores share.
   transaction: /lib[\\/](draft|transaction)[\\/]/,

@@ -60,6 +60,7 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
     const file = new Replacement(yield* naming(shown, findTargetFor(path, shown, settings)), shown, settings);
     try {
       yield* naming(shown, file.create());
+      yield* file.announce();
       settings.signal?.throwIfAborted();
     } catch (error) {
       yield* attempt(file.discard());
@@ -165,7 +166,11 @@ export class AtomicTempFile implements AsyncDisposable, Disposable {
         const message = `a stream into ${quote(this.path)} has not ended, so the old version was kept; end it first`;
         throw new ExactFsError('EXACTFS_BUSY', message, { path: this.path });
       }
-      return inOrder(this.#absolute, { write: (slot) => this.#file.commit(slot) }, this.#settings.signal);
+      return inOrder(
+        this.#absolute,
+        { shown: this.path, write: (slot) => this.#file.commit(slot) },
+        this.#settings.signal,
+      );
     });
     yield* afterCommit(this.#end({ is: 'committed' }));
   }

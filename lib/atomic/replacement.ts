@@ -5,6 +5,7 @@ import { hasCode, isCommitted, osError } from '../errors/errors.js';
 import { NOT_WRITABLE } from '../io/abilities.js';
 import { call, callsAreRunning, succeeds, tolerate } from '../io/call.js';
 import { sameContent } from '../io/compare.js';
+import { directlyOn, throughPool } from '../io/direct-calls.js';
 import {
   checkReadable,
   checkRegular,
@@ -16,7 +17,7 @@ import {
   withFile,
   writeAll,
 } from '../io/files.js';
-import { makeFolders, syncFile, syncFolder } from '../io/folders.js';
+import { makeFolders, syncFile, syncFolder, syncFolderWith } from '../io/folders.js';
 import { findNetwork } from '../io/network/network-folders.js';
 import { followLinks, type Target } from '../io/paths.js';
 import { clock } from '../io/system.js';
@@ -25,7 +26,7 @@ import { atExit } from '../process/exit.js';
 import { disambiguate } from '../stat/ambiguity.js';
 import { tombstoneOf } from '../stat/tombstones.js';
 import { sleep, together } from '../tasks/concurrent.js';
-import { afterCommit, attempt, settle, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, inSyncTask, settle, type Task } from '../tasks/task.js';
 import { applyAttributes, attributesOf, creationMode } from './attributes.js';
 import { inPlaceWrite, type ReadRange } from './in-place.js';
 import { type WriteSettings, wantedAttributes } from './options.js';
@@ -80,6 +81,8 @@ export class Replacement {
   #target: Target;
   #fd: number | undefined;
   #size = 0;
+  /** For the calls that wait for no disk. */
+  #directly = throughPool;
   #cancelAtExit: (() => void) | undefined;
   #marker: string | undefined;
   /** The content so far, if no temp file could be made and it is to be written in place. */
@@ -94,10 +97,11 @@ export class Replacement {
   }
 
   *create(): Task<void> {
-    const { mkdir, fsync, signal, tmpfileCreated, inPlace, xattrs } = this.#settings;
+    const { mkdir, fsync, signal, inPlace, xattrs } = this.#settings;
     const { path, stats } = this.#target;
     const folder = dirname(path);
     signal?.throwIfAborted();
+    if (stats && !inSyncTask()) this.#directly = yield* directlyOn(folder, stats.dev);
     // Setting an extended attribute takes the right to write.
     const mode = creationMode(wantedAttributes(this.#settings, stats)) | (xattrs && stats ? 0o600 : 0);
     let opening = false;
@@ -116,7 +120,12 @@ export class Replacement {
       } else throw yield* explainFolder(error, path, this.#shown);
     }
     opening = false;
-    if (tmpfileCreated) yield* settle(tmpfileCreated(this.tempPath), 'tmpfileCreated');
+  }
+
+  /** After `create`: tells the caller of the temp file, if there is one. */
+  *announce(): Task<void> {
+    const { tmpfileCreated } = this.#settings;
+    if (tmpfileCreated && !this.#inMemory) yield* settle(tmpfileCreated(this.tempPath), 'tmpfileCreated');
   }
 
   *write(bytes: Uint8Array): Task<void> {
@@ -136,7 +145,8 @@ export class Replacement {
     if (this.#settings.beforeRename) yield* this.#settings.beforeRename();
     yield* slot.publish(this.tempPath, () => this.#publish());
     // Without this, a power cut could bring the old version back after the write was acknowledged.
-    if (this.#settings.fsync === true && !this.#inPlace) yield* afterCommit(syncFolder(dirname(this.#target.path)));
+    if (this.#settings.fsync !== true || this.#inPlace) return;
+    yield* afterCommit(syncFolderWith(dirname(this.#target.path), this.#directly));
   }
 
   /** Looks at the target again, after a wait in which it may have been replaced. Gives whether the write is needed. */
@@ -156,7 +166,8 @@ export class Replacement {
     const old = this.#settings.checkAmbig ? (stats ?? tombstoneOf(path)) : undefined;
     if (old || wanted.mode !== undefined || wanted.uid !== undefined) {
       // A ctime from just before the write can only find more collisions, never fewer.
-      let [fresh] = last ? yield* together(call('fstatExact', fd), this.write(last)) : [yield* call('fstatExact', fd)];
+      let fresh = yield* this.#directly(call('fstatExact', fd));
+      if (last) yield* this.write(last);
       // Before the rename: a reader must never see the new content under the natural mtime.
       if (old) yield* disambiguate(fd, fresh, old, this.tempPath);
       if (this.#settings.xattrs && stats) {
@@ -171,7 +182,7 @@ export class Replacement {
     // the dirty pages, so a second try would succeed and prove nothing.
     if (this.#settings.fsync) yield* call('fsync', fd);
     this.#fd = undefined;
-    yield* close(fd);
+    yield* this.#directly(close(fd));
   }
 
   *#publish(): Task<void> {
@@ -209,6 +220,11 @@ export class Replacement {
   #forgetTempFile(): void {
     this.#cancelAtExit?.();
     this.#cancelAtExit = undefined;
+  }
+
+  /** Whether `discard` has anything to do. */
+  get hasLeftovers(): boolean {
+    return this.#cancelAtExit !== undefined || this.#marker !== undefined;
   }
 
   /** Safe at any point. After the rename it leaves the new version alone. */

@@ -3,15 +3,25 @@ import { checkOptions } from '../errors/options.js';
 import { naming } from '../io/call.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { throttled } from '../tasks/concurrent.js';
-import { type Content, consuming, type Data, pump, type SyncData, toContent } from '../tasks/data.js';
+import { type Content, closeSource, type Data, pump, type SyncData, toContent } from '../tasks/data.js';
 import { isBytes } from '../tasks/runtime.js';
-import { afterCommit, attempt, runAsync, runSync, type Task } from '../tasks/task.js';
+import { afterCommit, attempt, inSyncTask, runAsync, runSync, type Task } from '../tasks/task.js';
 import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from './options.js';
 import { alreadyHolds, findTargetFor, Replacement } from './replacement.js';
-import { inOrder, type Slot, type Writer } from './write-order.js';
+import { inOrder, type Slot } from './write-order.js';
 
 /** Content, or a task that writes it to the sink that it is given. */
 export type Filling = Content | ((sink: (bytes: Uint8Array) => Task<void>) => Task<unknown>);
+
+function mayStall(content: Filling, { tmpfileCreated }: WriteSettings): boolean {
+  return Symbol.asyncIterator in content || Boolean(tmpfileCreated);
+}
+
+function* fill(file: Replacement, content: Filling, settings: WriteSettings): Task<void> {
+  const sink = (chunk: Uint8Array): Task<void> => file.write(chunk);
+  yield* file.announce();
+  yield* typeof content === 'function' ? content(sink) : pump(content, sink, settings);
+}
 
 function* replace(path: string, shown: string, content: Filling, settings: WriteSettings, slot: Slot): Task<void> {
   const target = yield* findTargetFor(path, shown, settings);
@@ -21,8 +31,10 @@ function* replace(path: string, shown: string, content: Filling, settings: Write
   try {
     yield* file.create();
     if (!bytes) {
-      const sink = (chunk: Uint8Array): Task<void> => file.write(chunk);
-      yield* typeof content === 'function' ? content(sink) : pump(content, sink, settings);
+      // A later write would not keep a mode or an owner that had never landed, nor may it beat 'wx' to the name.
+      const mayBeOvertaken = !settings.asked?.mode && !settings.asked?.owner && !settings.flag;
+      const filling = fill(file, content, settings);
+      yield* mayStall(content, settings) ? slot.stall(filling, mayBeOvertaken, settings.signal) : filling;
     }
     yield* file.commit(slot, bytes);
   } catch (error) {
@@ -30,46 +42,45 @@ function* replace(path: string, shown: string, content: Filling, settings: Write
     throw error;
   }
   // A write that was skipped or overtaken still has its temp file.
-  yield* afterCommit(file.discard());
+  if (file.hasLeftovers) yield* afterCommit(file.discard());
 }
 
 /** For a write of bytes. One that can be aborted is like no other. */
-function likenessOf(settings: WriteSettings): Writer['likeness'] {
+function likenessOf(settings: WriteSettings): string | symbol {
   const { checkAmbig, fsync, mode, chown, mkdir, skipUnchanged, inPlace, xattrs } = settings;
-  if (settings.beforeRename || settings.flag) return undefined;
   if (settings.signal) return Symbol();
   const owner = chown ? `${chown.uid}:${chown.gid}` : chown;
   return `${checkAmbig} ${fsync} ${mode} ${owner} ${mkdir} ${skipUnchanged} ${inPlace} ${xattrs}`;
 }
 
-/** Replaces the file at the absolute `path`, in the order of its call. Errors name `shown`. */
+/** Replaces the file at the absolute `path`, in the order of its call. Run the task at once. Errors name `shown`. */
 export function replaceFile(path: string, shown: string, content: Filling, settings: WriteSettings): Task<void> {
   const isPlain = isBytes(content) && !settings.tmpfileCreated;
   const write = (slot: Slot): Task<void> => {
     const task = naming(shown, replace(path, shown, content, settings, slot));
-    return isPlain ? throttled(task) : task;
+    return isPlain && !inSyncTask() ? throttled(task) : task;
   };
   if (settings.slot) return write(settings.slot);
-  const likeness = isPlain ? likenessOf(settings) : undefined;
-  const mayStall = Symbol.asyncIterator in content || Boolean(settings.tmpfileCreated);
-  return inOrder(path, { write, likeness, mayStall }, settings.signal);
-}
-
-function* writeChecked(given: PathLike, data: Data, options: unknown, caller: string): Task<void> {
-  const settings = writeSettings(checkOptions(caller, options as WriteOptions, WRITE_OPTIONS));
-  const content = toContent(data, settings.encoding);
-  const shown = toPath(given);
-  yield* replaceFile(absolute(shown), shown, content, settings);
+  const likeness = isPlain && !settings.beforeRename && !settings.flag ? () => likenessOf(settings) : undefined;
+  return inOrder(path, { shown, write, likeness, mayStall: mayStall(content, settings) }, settings.signal);
 }
 
 /** {@link writeFileAtomic} as a task. */
-export function writeFile(
+export function* writeFile(
   path: PathLike,
   data: Data,
   options?: WriteOptions | BufferEncoding | null,
   caller = 'writeFileAtomic',
 ): Task<void> {
-  return consuming(data, writeChecked(path, data, options, caller));
+  try {
+    const settings = writeSettings(checkOptions(caller, options, WRITE_OPTIONS));
+    const content = toContent(data, settings.encoding);
+    const shown = toPath(path);
+    yield* replaceFile(absolute(shown), shown, content, settings);
+  } catch (error) {
+    closeSource(data);
+    throw error;
+  }
 }
 
 /**

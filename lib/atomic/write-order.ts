@@ -1,13 +1,14 @@
 // Within one thread, writes and updates of a path take effect in the order in which they were called.
 //
-// Each async call waits for its turn. But a sync call cannot wait, and an update may be waiting for the caller's code
-// (its callback, its stream, or a holder of its lock), which may in turn be waiting for a later write. So a write can
-// pass earlier calls, in one of two ways. It *overtakes* them: they publish nothing, and the result is that of the
-// order of the calls. Or it is a *save*, like another program's: it overtakes only writes, an update that has read the
-// file fails, and one that has not builds on it.
+// Each async call waits for its turn. But a sync call cannot wait, and an earlier call may be *stalled*: waiting for the
+// caller's code (a callback, a stream, or a holder of its lock), which may in turn be waiting for a later write. So a
+// write can pass earlier calls, in one of two ways. It *overtakes* them: they publish nothing, and the result is that of
+// the order of the calls. Or it is a *save*, like another program's: it overtakes writes and finished callbacks, the
+// update whose callback is running fails, and one that has not begun builds on it.
+import { ExactFsError, quote } from '../errors/errors.js';
 import { removeFile } from '../io/files.js';
 import { clock } from '../io/system.js';
-import { awaiters } from '../tasks/awaiters.js';
+import { awaiters, isAwaitedBy, nameRun } from '../tasks/awaiters.js';
 import { KeyedQueue, type Turn } from '../tasks/keyed-queue.js';
 import { attempt, inSyncTask, type Outcome, type Run, settle, type Task, unwrap } from '../tasks/task.js';
 
@@ -15,12 +16,16 @@ import { attempt, inSyncTask, type Outcome, type Run, settle, type Task, unwrap 
 export interface Slot {
   /** Runs `rename`, which publishes `tempPath`, unless a later write has landed already. */
   publish(tempPath: string, rename: () => Task<void>): Task<void>;
+  /** Runs `task`, which waits for the caller's code, and leaves the file to others meanwhile. */
+  stall<T>(task: Task<T>, mayBeOvertaken: boolean, signal?: AbortSignal): Task<T>;
 }
 
 export interface Writer {
   write(slot: Slot): Task<void>;
+  /** The path as it was given. */
+  readonly shown: string;
   /** Two writes with the same one differ in their bytes alone. One that cannot be made twice, or early, has none. */
-  readonly likeness?: string | symbol;
+  readonly likeness?: () => string | symbol;
   /** It has to wait for the caller's code, such as a stream. */
   readonly mayStall?: boolean;
 }
@@ -32,11 +37,15 @@ export interface Updater {
   isBehindOwnHolder(): boolean;
   /** Writes the results that it has so far, ahead of a save. */
   writeEarly(): void;
+  /** A save has landed. */
+  noteSave(): void;
 }
 
 /** The async calls on one path that have not ended. */
 class PathQueue extends Set<QueuedCall> {
-  readonly updates = new Set<QueuedCall>();
+  /** Those among them that are updates, and writes that may stall. Most queues never have either. */
+  updates: Set<QueuedCall> | undefined;
+  streams: Set<QueuedCall> | undefined;
   last: QueuedCall | undefined;
   movedAt = 0;
 }
@@ -47,22 +56,25 @@ const access = new KeyedQueue();
 const queues = new Map<string, PathQueue>();
 
 /** For a write that waits for no other, and overtakes none. */
-export const ALONE: Slot = { publish: (_tempPath, rename) => rename() };
+export const ALONE: Slot = { publish: (_tempPath, rename) => rename(), stall: (task) => task };
 
 /** One async write or update of a path, from its call to its end. */
 export class QueuedCall implements Slot {
   writer: Writer | undefined;
   readonly updater: Updater | undefined;
   readonly turn: Turn;
+  /** For a write that may stall: the task that waits for the caller's code. */
+  readonly run: Run | undefined;
   /** A later write has landed. */
   isOvertaken = false;
   hasPublished = false;
-  /** For an update: it is waiting for a promise or a stream of the caller's. */
+  /** It is waiting for a promise or a stream of the caller's, and may be overtaken. */
   isStalled = false;
   /** For a write that has not begun: those whose place it has taken over. They share its outcome. */
   replaced: ((outcome: Outcome<void>) => void)[] | undefined;
   readonly #path: string;
   readonly #queue: PathQueue;
+  #access: Turn | undefined;
   /** Set while its rename may be in the thread pool. `helped` is how that went when a sync write made it instead. */
   #renaming: { readonly tempPath: string; readonly rename: () => Task<void>; helped?: Outcome<void> } | undefined;
 
@@ -74,7 +86,10 @@ export class QueuedCall implements Slot {
     this.#queue = (queues.get(path) ?? new PathQueue()).add(this);
     queues.set(path, this.#queue);
     this.#queue.last = this;
-    if (updater) this.#queue.updates.add(this);
+    if (updater) this.#queue.updates = (this.#queue.updates ?? new Set()).add(this);
+    if (!writer?.mayStall) return;
+    this.#queue.streams = (this.#queue.streams ?? new Set()).add(this);
+    this.run = nameRun();
   }
 
   /** The calls that came before this one, and have not ended. */
@@ -87,9 +102,9 @@ export class QueuedCall implements Slot {
     return earlier;
   }
 
-  /** Whether a write that has begun is waiting for the caller's code, or may come to. */
+  /** Whether an earlier write is waiting for the caller's code, or may come to. */
   get isBehindStream(): boolean {
-    return [...this.#queue].some(({ writer, replaced }) => writer?.mayStall && !replaced);
+    return this.earlier.some(({ writer, replaced }) => writer?.mayStall && !replaced);
   }
 
   /** When a call on this path last got on with its work, by the monotonic clock. */
@@ -101,15 +116,37 @@ export class QueuedCall implements Slot {
     this.#queue.movedAt = clock.monotonic();
   }
 
-  /** Asks for the file to itself. The caller must leave that turn, whatever happens. */
-  askForAccess(): Turn {
-    return access.join([this.#path]);
+  /** Waits until it has the file to itself. No one keeps it while stalled, so the wait ends. */
+  *takeFile(signal?: AbortSignal): Task<void> {
+    this.#access ??= access.join([this.#path]);
+    if (!this.#access.hasCome) yield* this.#access.wait(signal);
+  }
+
+  leaveFile(): void {
+    this.#access?.leave();
+    this.#access = undefined;
+  }
+
+  setStalled(isStalled: boolean): void {
+    this.isStalled = isStalled;
+    letWritesPass(this.#path);
+  }
+
+  *stall<T>(task: Task<T>, mayBeOvertaken: boolean, signal?: AbortSignal): Task<T> {
+    this.leaveFile();
+    this.setStalled(mayBeOvertaken);
+    const outcome = yield* attempt(task);
+    this.setStalled(false);
+    if (outcome.ok) yield* this.takeFile(signal);
+    return unwrap(outcome);
   }
 
   leave(): void {
+    this.leaveFile();
     this.turn.leave();
     this.#queue.delete(this);
-    this.#queue.updates.delete(this);
+    this.#queue.updates?.delete(this);
+    this.#queue.streams?.delete(this);
     if (this.#queue.last === this) this.#queue.last = undefined;
     if (this.#queue.size === 0) queues.delete(this.#path);
     else letWritesPass(this.#path);
@@ -145,23 +182,41 @@ export function lastCall(path: string): QueuedCall | undefined {
 
 /** The earliest update in the queue of `path`. */
 export function firstUpdate(path: string): QueuedCall | undefined {
-  return queues.get(path)?.updates.values().next().value;
+  return queues.get(path)?.updates?.values().next().value;
 }
 
-/** A write of bytes that is next behind a stalled update overtakes it. No callback can tell, since that one has read. */
-export function letWritesPass(path: string): void {
+/** A write of bytes that is next behind a stalled call overtakes it. No callback can tell, since an update has read by then. */
+function letWritesPass(path: string): void {
   const [first, next] = queues.get(path) ?? [];
   if (first?.isStalled && next?.writer?.likeness) next.turn.skip();
 }
 
+export function awaitedByStream(shown: string): ExactFsError {
+  const message = `this change of ${quote(shown)} comes after a write of the same file, whose stream awaits it, so the wait could never end; make it before that write, or after`;
+  return new ExactFsError('EXACTFS_LOCK_DEADLOCK', message, { path: shown });
+}
+
+/** For `isAwaitedBy`: gives the tasks of the writes to `path` that may stall, were called by now, and have not ended. */
+export function streamsAhead(path: string): (() => (Run | undefined)[]) | undefined {
+  const streams = queues.get(path)?.streams;
+  if (!streams?.size) return undefined;
+  const ahead = [...streams];
+  return () => ahead.filter((call) => streams.has(call)).map(({ run }) => run);
+}
+
 /** Runs a write ahead of the `earlier` calls. */
-function* pass(earlier: readonly QueuedCall[], { write }: Writer, isSave: boolean, slot: Slot = ALONE): Task<void> {
-  if (earlier.length === 0) return yield* write(slot);
+function* pass(earlier: readonly QueuedCall[], { write }: Writer, isSave: boolean, slot: Slot): Task<void> {
   for (const call of earlier) yield* call.finishRename();
+  let hasLanded = false;
   const land = (): void => {
-    for (const call of earlier) call.isOvertaken ||= !isSave || !call.updater;
+    for (const call of hasLanded ? [] : earlier) {
+      if (isSave && call.updater) call.updater.noteSave();
+      else call.isOvertaken = true;
+    }
+    hasLanded = true;
   };
   yield* write({
+    stall: (...args) => slot.stall(...args),
     *publish(tempPath, rename) {
       yield* slot.publish(tempPath, rename);
       land();
@@ -179,42 +234,53 @@ function* isSave({ likeness }: Writer, update: QueuedCall): Task<boolean> {
   return update.isStalled && (!likeness || runs.includes(updater.inCallback as Run));
 }
 
-function* runInTurn(path: string, call: QueuedCall, signal: AbortSignal | undefined): Task<void> {
-  const update = firstUpdate(path);
-  const saves = update !== undefined && (yield* isSave(call.writer as Writer, update));
-  if (saves) update.updater?.writeEarly();
-  else {
-    letWritesPass(path);
-    yield* call.turn.wait(signal);
-  }
-  call.replaced = undefined;
-  const access = call.askForAccess();
-  try {
-    yield* access.wait(signal);
-    yield* pass(call.earlier, call.writer as Writer, saves, call);
-    call.noteMove();
-  } finally {
-    access.leave();
-  }
-}
-
-/** Runs a write after those called earlier on `path`. A waiting write that is like it is replaced by it. */
-export function* inOrder(path: string, writer: Writer, signal: AbortSignal | undefined): Task<void> {
-  const updater = firstUpdate(path)?.updater;
-  const mayBeSave = updater !== undefined && (updater.inCallback !== undefined || updater.isBehindOwnHolder());
-  if (inSyncTask()) return yield* pass([...(queues.get(path) ?? [])], writer, mayBeSave);
-  const last = lastCall(path);
-  if (!mayBeSave && writer.likeness && last?.replaced && last.writer?.likeness === writer.likeness) {
-    last.writer = writer;
-    return unwrap(yield* settle(new Promise<Outcome<void>>((end) => last.replaced?.push(end))));
-  }
+function* runInTurn(path: string, writer: Writer, signal: AbortSignal | undefined): Task<void> {
+  const streams = streamsAhead(path);
   const call = new QueuedCall(path, { writer });
   const replaced: QueuedCall['replaced'] = [];
   call.replaced = replaced;
-  const outcome = yield* attempt(runInTurn(path, call, signal));
+  let outcome: Outcome<void> = { ok: true, value: undefined };
+  try {
+    const update = firstUpdate(path);
+    const saves = update !== undefined && (yield* isSave(writer, update));
+    if (saves) update.updater?.writeEarly();
+    else if (!call.turn.hasCome) {
+      letWritesPass(path);
+      if (streams && (yield* isAwaitedBy(streams, (pause) => call.turn.wait(signal, pause)))) {
+        throw awaitedByStream(writer.shown);
+      }
+      yield* call.turn.wait(signal);
+    }
+    call.replaced = undefined;
+    yield* call.takeFile(signal);
+    const { earlier, writer: latest = writer } = call;
+    yield* earlier.length === 0 ? latest.write(call) : pass(earlier, latest, saves, call);
+    call.noteMove();
+  } catch (error) {
+    outcome = { ok: false, error };
+  }
   call.leave();
   for (const end of replaced) end(outcome);
   unwrap(outcome);
+}
+
+function* share(outcome: Promise<Outcome<void>>): Task<void> {
+  unwrap(yield* settle(outcome));
+}
+
+/** The task of a write, which must be run at once. It comes after those called earlier, and replaces a waiting one that is like it. */
+export function inOrder(path: string, writer: Writer, signal: AbortSignal | undefined): Task<void> {
+  const queue = queues.get(path);
+  if (!queue) return inSyncTask() ? writer.write(ALONE) : runInTurn(path, writer, signal);
+  const updater = firstUpdate(path)?.updater;
+  const mayBeSave = updater !== undefined && (updater.inCallback !== undefined || updater.isBehindOwnHolder());
+  if (inSyncTask()) return pass([...queue], writer, mayBeSave, ALONE);
+  const last = lastCall(path);
+  // A write that a stream may be awaiting has to find that out for itself.
+  const likeness = mayBeSave || queue.streams?.size || !last?.replaced ? undefined : writer.likeness?.();
+  if (!likeness || likeness !== last?.writer?.likeness?.()) return runInTurn(path, writer, signal);
+  last.writer = writer;
+  return share(new Promise((end) => last.replaced?.push(end)));
 }
 
 /**
@@ -227,6 +293,6 @@ export function* landPendingWrites(path: string): Task<void> {
   for (const [index, { writer, hasPublished, isOvertaken }] of [...calls.entries()].reverse()) {
     if (writer && (hasPublished || isOvertaken)) return;
     // If it fails, its own caller will hear of that.
-    if (writer?.likeness && (yield* attempt(pass(calls.slice(0, index + 1), writer, false))).ok) return;
+    if (writer?.likeness && (yield* attempt(pass(calls.slice(0, index + 1), writer, false, ALONE))).ok) return;
   }
 }

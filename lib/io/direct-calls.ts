@@ -47,7 +47,15 @@ export function* inBurst<T>(task: Task<T>): Task<T> {
   return runSync(task);
 }
 
-const throughPool: Directly = (task) => task;
+export const throughPool: Directly = (task) => task;
+const atOnce: Directly = (task) => immediately(() => runSync(task));
+const localDevices = perProcess(() => new BoundedMap<bigint, boolean>());
+
+/** For an async task that also goes to the pool, and so needs no bursts: how to make quick calls on the device of `path`. */
+export function* directlyOn(path: string, dev: bigint): Task<Directly> {
+  const isLocal = localDevices().peek(dev) ?? localDevices().set(dev, (yield* filesystemOf(path, dev)).isLocal);
+  return isLocal ? atOnce : throughPool;
+}
 
 /** For `mapTasks`: direct calls gain nothing from running side by side. */
 export function widthFor(directly: Directly): number | undefined {

@@ -6,7 +6,8 @@ import { mapTasks } from '../tasks/concurrent.js';
 import { immediately, runSync, type Task, withCleanUp } from '../tasks/task.js';
 import { NO_FOLDER_SYNC, UNSUPPORTED } from './abilities.js';
 import { call, succeeds, tolerate } from './call.js';
-import { close, open, READ, withFile } from './files.js';
+import { type Directly, throughPool } from './direct-calls.js';
+import { close, READ, withDescriptor, withFile } from './files.js';
 import { host } from './system.js';
 
 /** `true` syncs a file and then its folder, `'file'` the file alone, `false` nothing. */
@@ -19,9 +20,17 @@ export function checkFsync(mode: unknown): FsyncMode {
 }
 
 /** Makes the entries that `folder` has now durable. Gives `false` where that cannot be done. */
-export function* syncFolder(folder: string): Task<boolean> {
+export function syncFolder(folder: string): Task<boolean> {
+  return syncFolderWith(folder, throughPool);
+}
+
+/** The same, for a caller who knows how the folder may be opened. */
+export function* syncFolderWith(folder: string, directly: Directly): Task<boolean> {
   if (host.platform === 'win32') return false;
-  const fd = yield* tolerate(NO_FOLDER_SYNC, open(folder, 'r'));
+  const fd = yield* tolerate(
+    NO_FOLDER_SYNC,
+    withDescriptor(() => directly(call('open', folder, 'r', 0o666))),
+  );
   if (fd === undefined) return false;
   // Closing a folder waits for no disk, so it is not worth a trip to the thread pool.
   return yield* withCleanUp(succeeds(NO_FOLDER_SYNC, call('fsync', fd)), () => immediately(() => runSync(close(fd))));

@@ -154,7 +154,10 @@ export const calls = {
     (fd: number, bytes: Uint8Array, position: number | null) => fs.writeSync(fd, bytes, 0, bytes.length, position),
     (done, fd, bytes, position) => fs.write(fd, bytes, 0, bytes.length, position, done),
   ),
-  fsync: passedOn<[fd: number]>('fsync'),
+  fsync: define(
+    (fd: number) => fs.fsyncSync(fd),
+    (done, fd) => fs.fsync(fd, done),
+  ),
   fdatasync: passedOn<[fd: number]>('fdatasync'),
   ftruncate: passedOn<[fd: number, size: number]>('ftruncate'),
   fchmod: passedOn<[fd: number, mode: number]>('fchmod'),

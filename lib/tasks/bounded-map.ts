@@ -7,6 +7,7 @@ export class BoundedMap<Key, Value> {
   readonly #capacity: number;
   readonly #onEvict: ((key: Key, value: Value) => void) | undefined;
   #weight = 0;
+  #newest: Key | undefined;
 
   constructor(capacity = 1000, onEvict?: (key: Key, value: Value) => void) {
     this.#capacity = capacity;
@@ -21,9 +22,10 @@ export class BoundedMap<Key, Value> {
   get(key: Key): Value | undefined {
     const entry = this.#entries.get(key);
     // A Map keeps the order of insertion.
-    if (entry) {
+    if (entry && key !== this.#newest) {
       this.#entries.delete(key);
       this.#entries.set(key, entry);
+      this.#newest = key;
     }
     return entry?.value;
   }
@@ -36,6 +38,7 @@ export class BoundedMap<Key, Value> {
       return value;
     }
     this.#entries.set(key, { value, weight });
+    this.#newest = key;
     this.#weight += weight;
     if (this.#weight > this.#capacity) this.#evict();
     return value;

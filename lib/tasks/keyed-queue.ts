@@ -19,14 +19,18 @@ export class Turn {
     for (const other of earlier) other.#behind.push(this);
   }
 
+  get hasCome(): boolean {
+    return this.#ahead === 0 || this.#hasSkipped;
+  }
+
   /** Waits for the calls ahead to leave. Gives `false` after `milliseconds`, and throws if `signal` aborts first. */
   *wait(signal?: AbortSignal, milliseconds?: number): Task<boolean> {
-    if (this.#ahead === 0 || this.#hasSkipped) return true;
+    if (this.hasCome) return true;
     this.#come ??= new Promise((resolve) => {
       this.#wake = resolve;
     });
     yield* settle(waitFor(this.#come, signal, milliseconds));
-    return this.#ahead === 0 || this.#hasSkipped;
+    return this.hasCome;
   }
 
   /** Lets it go without waiting any longer. Later calls still wait for it, and for those that it has passed. */
@@ -70,16 +74,22 @@ export class KeyedQueue {
 
   /** The turns that a call on `keys` has to wait for. */
   before(keys: readonly string[]): Turn[] {
-    if (this.#last.size === 0) return [];
-    return keys.flatMap((key) => [
-      ...[key, ...this.#parentsOf(key)].flatMap((each) => this.#last.get(each) ?? []),
-      ...(this.#below.get(key) ?? []),
-    ]);
+    const turns: Turn[] = [];
+    if (this.#last.size === 0) return turns;
+    for (const key of keys) {
+      for (const each of [key, ...this.#parentsOf(key)]) {
+        const last = this.#last.get(each);
+        if (last) turns.push(last);
+      }
+      for (const turn of this.#below.get(key) ?? []) turns.push(turn);
+    }
+    return turns;
   }
 
   /** Takes a place at the back. The caller must `leave` it, whatever happens. */
   join(keys: readonly string[]): Turn {
-    const parents = keys.flatMap(this.#parentsOf);
+    const parents: string[] = [];
+    for (const key of keys) parents.push(...this.#parentsOf(key));
     const turn: Turn = new Turn(this.before(keys), () => {
       for (const key of keys) if (this.#last.get(key) === turn) this.#last.delete(key);
       for (const parent of parents) {

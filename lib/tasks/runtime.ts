@@ -2,9 +2,9 @@
 // under Jest, jsdom and fake timers, in Bun and Deno, and in a process that was started from a snapshot.
 
 /** The real timers. A test's fake ones would leave a wait for a lock, or for a busy file, asleep for good. */
-export const timers = (({ setTimeout, clearTimeout, setImmediate }) => ({ setTimeout, clearTimeout, setImmediate }))(
-  process.getBuiltinModule('node:timers'),
-);
+export const timers = (({ setTimeout, clearTimeout, setImmediate, clearImmediate }) => {
+  return { setTimeout, clearTimeout, setImmediate, clearImmediate };
+})(process.getBuiltinModule('node:timers'));
 
 /** `instanceof` knows only the classes of our own realm. */
 export function hasTag(value: unknown, tag: string): boolean {

@@ -76,7 +76,7 @@ export class Vfs {
   /** The file's bytes, or `undefined` if there is none. */
   read(name: string | Buffer): Promise<Buffer | undefined>;
   read(name: string | Buffer, options?: ReadOptions | string | null): Promise<string | Buffer | undefined> {
-    return this.#order.run({ reads: name }, readAs('Vfs.read', options, tasks.read(this.root, name)));
+    return this.#order.run({ reads: name }, () => readAs('Vfs.read', options, tasks.read(this.root, name)));
   }
 
   /** The sync twin of {@link Vfs.read}. */
@@ -91,7 +91,9 @@ export class Vfs {
 
   /** Replaces the file atomically, as `writeFileAtomic` does. `mode` is the exact mode to give it. */
   write(name: string | Buffer, data: Data, options?: VfsReplaceOptions): Promise<void> {
-    return this.#order.run({ changes: [name], source: data }, consuming(data, this.#write(name, data, options)));
+    return this.#order.run({ changes: [name], source: data, replaces: true }, (onWriting) =>
+      consuming(data, this.#write(name, data, options, onWriting)),
+    );
   }
 
   /** The sync twin of {@link Vfs.write}. */
@@ -101,7 +103,7 @@ export class Vfs {
 
   /** Adds to the file's end, in place. It is not atomic; in a transaction it is. */
   append(name: string | Buffer, data: Data, options?: VfsWriteOptions): Promise<void> {
-    return this.#order.run({ changes: [name], source: data }, consuming(data, this.#append(name, data, options)));
+    return this.#order.run({ changes: [name], source: data }, () => consuming(data, this.#append(name, data, options)));
   }
 
   /** The sync twin of {@link Vfs.append}. */
@@ -113,7 +115,7 @@ export class Vfs {
   open(name: string | Buffer, how: 'w', options?: VfsReplaceOptions): Promise<AtomicTempFile>;
   open(name: string | Buffer, how?: 'r' | 'r+' | 'a', options?: VfsWriteOptions): Promise<VfsFile>;
   open(name: string | Buffer, how: How = 'r', options?: VfsWriteOptions): Promise<AtomicTempFile | VfsFile> {
-    return this.#order.run(how === 'r' ? { reads: name } : { changes: [name] }, this.#open(name, how, options));
+    return this.#order.run(how === 'r' ? { reads: name } : { changes: [name] }, () => this.#open(name, how, options));
   }
 
   /** The sync twin of {@link Vfs.open}. */
@@ -125,7 +127,7 @@ export class Vfs {
 
   /** Replaces `to` atomically with the content and mode of `from`. */
   copy(from: string | Buffer, to: string | Buffer, options?: VfsCopyOptions): Promise<void> {
-    return this.#order.run({ reads: from, changes: [to] }, this.#copy(from, to, options));
+    return this.#order.run({ reads: from, changes: [to] }, () => this.#copy(from, to, options));
   }
 
   /** The sync twin of {@link Vfs.copy}. */
@@ -135,37 +137,43 @@ export class Vfs {
 
   /** Moves a file, symlink or folder, replacing a file at `to`. */
   rename(from: string | Buffer, to: string | Buffer, options?: VfsOptions): Promise<void> {
-    return this.#order.run({ changes: [from, to] }, this.#rename(from, to, options));
+    return this.#order.run({ changes: [from, to] }, () =>
+      tasks.rename(this.root, from, to, this.#settings('rename', CHANGE_RULES, options)),
+    );
   }
 
   /** The sync twin of {@link Vfs.rename}. */
   renameSync(from: string | Buffer, to: string | Buffer, options?: VfsOptions): void {
-    runSync(this.#rename(from, to, options));
+    runSync(tasks.rename(this.root, from, to, this.#settings('rename', CHANGE_RULES, options)));
   }
 
   /** Cuts the file to `size` bytes, or fills it up with zeros, in place. */
   truncate(name: string | Buffer, size = 0, options?: VfsOptions): Promise<void> {
-    return this.#order.run({ changes: [name] }, this.#truncate(name, size, options));
+    return this.#order.run({ changes: [name] }, () =>
+      tasks.truncate(this.root, name, size, this.#settings('truncate', CHANGE_RULES, options)),
+    );
   }
 
   /** The sync twin of {@link Vfs.truncate}. */
   truncateSync(name: string | Buffer, size = 0, options?: VfsOptions): void {
-    runSync(this.#truncate(name, size, options));
+    runSync(tasks.truncate(this.root, name, size, this.#settings('truncate', CHANGE_RULES, options)));
   }
 
   /** Removes a file, a symlink or an empty folder. A missing one is no error. */
   remove(name: string | Buffer, options?: VfsOptions): Promise<void> {
-    return this.#order.run({ changes: [name] }, this.#remove(name, options));
+    return this.#order.run({ changes: [name] }, () =>
+      tasks.remove(this.root, name, this.#settings('remove', CHANGE_RULES, options)),
+    );
   }
 
   /** The sync twin of {@link Vfs.remove}. */
   removeSync(name: string | Buffer, options?: VfsOptions): void {
-    runSync(this.#remove(name, options));
+    runSync(tasks.remove(this.root, name, this.#settings('remove', CHANGE_RULES, options)));
   }
 
   /** The stat of what `name` leads to. */
   stat(name: string | Buffer): Promise<CacheStat> {
-    return this.#order.run({ reads: name }, tasks.stat(this.root, name));
+    return this.#order.run({ reads: name }, () => tasks.stat(this.root, name));
   }
 
   /** The sync twin of {@link Vfs.stat}. */
@@ -175,7 +183,7 @@ export class Vfs {
 
   /** The sorted names in a folder; none if it is missing. */
   list(name: string | Buffer = '.'): Promise<string[]> {
-    return this.#order.run({ reads: name }, tasks.list(this.root, name));
+    return this.#order.run({ reads: name }, () => tasks.list(this.root, name));
   }
 
   /** The sync twin of {@link Vfs.list}. */
@@ -183,40 +191,31 @@ export class Vfs {
     return runSync(tasks.list(this.root, name));
   }
 
-  *#write(name: Name, data: Data, options: unknown): Task<void> {
-    yield* tasks.write(this.root, name, data, this.#settings('write', REPLACE_RULES, options));
+  #write(name: Name, data: Data, options: unknown, tmpfileCreated?: () => void): Task<void> {
+    return tasks.write(this.root, name, data, this.#settings('write', REPLACE_RULES, options, { tmpfileCreated }));
   }
 
-  *#append(name: Name, data: Data, options: unknown): Task<void> {
-    yield* tasks.append(this.root, name, data, this.#settings('append', APPEND_RULES, options, { flag: undefined }));
+  #append(name: Name, data: Data, options: unknown): Task<void> {
+    return tasks.append(this.root, name, data, this.#settings('append', APPEND_RULES, options, { flag: undefined }));
   }
 
-  *#open(name: Name, how: How | 'wx', options: unknown): Task<AtomicTempFile | VfsFile> {
+  #open(name: Name, how: How | 'wx', options: unknown): Task<AtomicTempFile | VfsFile> {
     if (how !== 'w' && how !== 'wx') {
-      return yield* tasks.openInPlace(this.root, name, how, this.#settings('open', IN_PLACE_RULES, options));
+      return tasks.openInPlace(this.root, name, how, this.#settings('open', IN_PLACE_RULES, options));
     }
     const settings = this.#settings('open', REPLACE_RULES, options, how === 'wx' ? { flag: how } : {});
-    return yield* tasks.openAtomic(this.root, name, settings);
+    return tasks.openAtomic(this.root, name, settings);
   }
 
-  *#copy(from: Name, to: Name, options: unknown): Task<void> {
+  #copy(from: Name, to: Name, options: unknown): Task<void> {
     const isExclusive = typeof options === 'number' && options & flags.COPYFILE_EXCL;
-    yield* tasks.copy(this.root, from, to, this.#settings('copy', COPY_RULES, isExclusive ? { flag: 'wx' } : options));
+    return tasks.copy(this.root, from, to, this.#settings('copy', COPY_RULES, isExclusive ? { flag: 'wx' } : options));
   }
 
-  *#rename(from: Name, to: Name, options: unknown): Task<void> {
-    yield* tasks.rename(this.root, from, to, this.#settings('rename', CHANGE_RULES, options));
-  }
-
-  *#truncate(name: Name, size: number, options: unknown): Task<void> {
-    yield* tasks.truncate(this.root, name, size, this.#settings('truncate', CHANGE_RULES, options));
-  }
-
-  *#remove(name: Name, options: unknown): Task<void> {
-    yield* tasks.remove(this.root, name, this.#settings('remove', CHANGE_RULES, options));
-  }
-
-  /** `names.map(vfs.remove, vfs)` passes an index, which asks for nothing. */
+  /**
+   * Made at the call, not in its turn: the caller may change the options afterwards, and a bad one throws at once.
+   * `names.map(vfs.remove, vfs)` passes an index, which asks for nothing.
+   */
   #settings(method: string, rules: typeof CHANGE_RULES, given: unknown, fixed?: WriteOptions): WriteSettings {
     const options = checkOptions(`Vfs.${method}`, typeof given === 'number' ? null : (given as object), rules);
     const known = Object.entries(options).filter(([name, value]) => Object.hasOwn(rules, name) && value != null);

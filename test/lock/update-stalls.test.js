@@ -8,7 +8,7 @@ import { expect, test } from 'vitest';
 import { holdCall, oneFile, read } from '../io/support.js';
 import { runsOn } from '../support/runs-on.js';
 import { scratch } from '../support/scratch.js';
-import { failCalls, manualClock } from '../support/seam.js';
+import { failCalls, manualClock, recordCalls } from '../support/seam.js';
 import { TIMEOUT } from './support.js';
 
 const append = (text) => (bytes) => `${bytes}${text}`;
@@ -184,6 +184,43 @@ test.for([0, 1100])('a write that is called %i ms into a callback has the same r
     [undefined, 'EXACTFS_CHANGED', 'streamed'],
     [undefined, 'EXACTFS_CHANGED', 'own'],
   ]);
+});
+
+test.for([
+  ['before it waits', undefined],
+  ['while they are being written', 'fsync'],
+  ['once they are written', 'earlier'],
+])('a Sync save in a callback, %s, fails that update and none beside it', async ([, after]) => {
+  const { file } = oneFile('');
+  const held = after === 'fsync' && holdCall('fsync');
+  const earlier = updateFile(file, append('a'));
+  const saving = updateFile(file, async () => {
+    if (after) await (held ? held.reached : earlier);
+    writeFileAtomicSync(file, 'saved', { fsync: false });
+    if (held) held.resume();
+    return 'lost';
+  });
+  const ends = await Promise.allSettled([earlier, saving, updateFile(file, append('!'))]);
+  expect([...ends.map(({ reason }) => reason?.code), read(file)]).toEqual([
+    undefined,
+    'EXACTFS_CHANGED',
+    undefined,
+    'saved!',
+  ]);
+});
+
+test('the write of earlier results begins as soon as a callback waits', async () => {
+  const { file } = oneFile('');
+  const made = recordCalls();
+  let opened;
+  const waiting = async (bytes) => {
+    made.length = 0;
+    for (const _ of [1, 2]) await new Promise(setImmediate);
+    opened = made.length > 0;
+    return `${bytes}b`;
+  };
+  await Promise.all([updateFile(file, append('a')), updateFile(file, waiting)]);
+  expect([opened, read(file)]).toEqual([true, 'ab']);
 });
 
 test('no callback sees a write that was called after it, however long those before it take', async () => {

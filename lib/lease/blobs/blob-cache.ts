@@ -2,7 +2,7 @@ import type { Readable } from 'node:stream';
 import { checkFunction, ExactFsError, invalidArgument, quote } from '../../errors/errors.js';
 import { aBoolean, aDuration, aFunction, checkOptions, type OptionRules, rule } from '../../errors/options.js';
 import { type Report, reporter } from '../../errors/report.js';
-import { awaitingOwners, runOwned } from '../../tasks/owned-work.js';
+import { awaitingOwners, runOwned } from '../../tasks/awaiters.js';
 import type { LeaseState } from '../state/lease-state.js';
 import { type Place, storageAt } from '../storage/folder-storage.js';
 import { blobName, encodeParts, type Parts, TRAILER_LENGTH } from './blob-file.js';

@@ -63,6 +63,10 @@ export class UpdateBatch implements Updater {
     this.#round?.writeEarly();
   }
 
+  noteSave(): void {
+    this.#round?.noteSave();
+  }
+
   isBehindOwnHolder(): boolean {
     if (this.#round || !ThreadQueue.isAnyHeld()) return false;
     const held = runSync(attempt(this.#ownPurpose()));

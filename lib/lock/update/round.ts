@@ -1,8 +1,11 @@
 // What updates do under one hold of the lock: one read, their callbacks in order, and one write.
+//
+// No result is kept back while a later callback waits, since that may be waiting for the result's caller. So a callback
+// that outlasts its turn of the event loop is the last of its round, and the results before it are written at once.
 import type { WriteSettings } from '../../atomic/options.js';
 import { alreadyHolds, findTarget } from '../../atomic/replacement.js';
 import { replaceFile } from '../../atomic/write-file.js';
-import { ALONE, letWritesPass, type QueuedCall } from '../../atomic/write-order.js';
+import { ALONE, type QueuedCall, type Slot } from '../../atomic/write-order.js';
 import { ExactFsError, hasCode, isCommitted, markCommitted, quote } from '../../errors/errors.js';
 import { NO_SPACE, NOT_WRITABLE } from '../../io/abilities.js';
 import { naming } from '../../io/call.js';
@@ -11,11 +14,9 @@ import { clock } from '../../io/system.js';
 import { nameRun } from '../../tasks/awaiters.js';
 import { throttled } from '../../tasks/concurrent.js';
 import { type Content, closeSource, consuming, pump, toContent } from '../../tasks/data.js';
-import type { Turn } from '../../tasks/keyed-queue.js';
 import { isBytes, timers } from '../../tasks/runtime.js';
 import { attempt, immediately, type Outcome, type Run, runAsync, settle, type Task, unwrap } from '../../tasks/task.js';
 import type { HeldLock, LockOptions } from '../lock.js';
-import { DEFAULT_TIMEOUT, LONGEST_PAUSE } from '../wait/contender.js';
 
 /** The caller's callback. */
 export type UpdateCallback = (current: Buffer | undefined) => unknown;
@@ -38,7 +39,7 @@ export interface UpdateSettings {
   readonly lockPath: string | undefined;
 }
 
-/** For so long at most, results wait to share a write, and other processes for the lock. */
+/** After so many milliseconds of callbacks that only compute, other processes get their turn at the lock. */
 const LONGEST_ROUND = 1000;
 
 /** The errors that an update survives if it changes nothing. */
@@ -69,6 +70,8 @@ export class Round {
   readonly #ended: [Update, Outcome<void>][] = [];
   #earlyWrite: Promise<Outcome<void>> | undefined;
   #hasWritten = false;
+  /** A save has taken the place of the results before the running callback. */
+  #isSavedOver = false;
 
   constructor(job: UpdateSettings, target: string, lock: Outcome<HeldLock>, call: QueuedCall | undefined) {
     this.#job = job;
@@ -102,41 +105,38 @@ export class Round {
     this.#earlyWrite = runAsync(this.#flush()).finally(() => this.#report(DONE));
   }
 
+  /** A Sync save cannot wait for the early write. It replaces those results, as if they had been written. */
+  noteSave(): void {
+    if (!this.inCallback) return;
+    this.#isSavedOver = true;
+    this.writeEarly();
+  }
+
+  get #isReplaced(): boolean {
+    return this.#isSavedOver || Boolean(this.#call?.isOvertaken);
+  }
+
   #report(released: Outcome<void>): void {
     for (const [update, outcome] of this.#ended.splice(0)) update.end(outcome.ok ? released : outcome);
   }
 
   *#read(previous: Round | undefined): Task<void> {
-    const access = this.#call?.askForAccess();
     try {
-      yield* this.#waitFor(access);
+      if (this.#call) yield* this.#call.takeFile(this.#job.locking.signal);
       // The callbacks that are left must not see a write that was called after them.
       if (previous && this.#call?.isOvertaken) this.#onDisk = previous.#onDisk;
       else this.#onDisk = yield* naming(this.#job.shown, throttled(readFile(this.#target)));
     } finally {
-      access?.leave();
+      this.#call?.leaveFile();
     }
-  }
-
-  /** Waits for a write that has passed us. Its stream could be waiting for us, so for that not for ever. */
-  *#waitFor(access: Turn | undefined): Task<void> {
-    const { signal, timeout = DEFAULT_TIMEOUT } = this.#job.locking;
-    while (access && !(yield* access.wait(signal, Math.max(timeout, LONGEST_PAUSE)))) {
-      if (this.#call?.isBehindStream) throw this.#changed();
-    }
-  }
-
-  #setStalled(isStalled: boolean): void {
-    if (!this.#call) return;
-    this.#call.isStalled = isStalled;
-    letWritesPass(this.#job.path);
   }
 
   *#apply(update: Update, mayStream: boolean): Task<void> {
     this.inCallback = nameRun();
     let made = yield* attempt(this.#resultOf(update, mayStream));
     this.inCallback = undefined;
-    const early = yield* settle(this.#earlyWrite ?? DONE);
+    const early = this.#earlyWrite ? yield* settle(this.#earlyWrite) : DONE;
+    this.#isSavedOver = false;
     // The callback has built on bytes that never reached the file.
     if (made.ok && !early.ok && !isCommitted(early.error)) made = early;
     if (made.ok && made.value) this.#next = made.value;
@@ -152,13 +152,13 @@ export class Round {
     const result = update.change(current && Buffer.from(current));
     const making = this.#contentOf(result, mayStream);
     if (Object(result) !== result || isBytes(result) || !this.#call) return yield* making;
-    const timer = timers.setTimeout(() => this.writeEarly(), LONGEST_ROUND);
-    this.#setStalled(true);
+    const nextTurn = timers.setImmediate(() => this.writeEarly());
+    this.#call.setStalled(true);
     try {
       return yield* making;
     } finally {
-      timers.clearTimeout(timer);
-      this.#setStalled(false);
+      timers.clearImmediate(nextTurn);
+      this.#call.setStalled(false);
     }
   }
 
@@ -210,39 +210,30 @@ export class Round {
   *#write(next: Content): Task<void> {
     const { shown, settings } = this.#job;
     const [lock, call] = [unwrap(this.#lock), this.#call];
-    if (call?.isOvertaken) return closeSource(next);
-    // A stream is the caller's code too, so it leaves the file to others until it has ended.
-    let access = isBytes(next) ? call?.askForAccess() : undefined;
-    const beforeRename = (): Task<void> => {
-      if (!access) this.#setStalled(false);
-      access ??= call?.askForAccess();
-      return this.#check(lock, access);
+    if (this.#isReplaced) return closeSource(next);
+    const place = call ?? ALONE;
+    const slot: Slot = {
+      stall: (task, _mayBeOvertaken, signal) => place.stall(task, true, signal),
+      publish: (tempPath, rename) => (this.#isReplaced ? immediately(() => {}) : place.publish(tempPath, rename)),
     };
-    if (!access) this.#setStalled(true);
     try {
       // Before the write is throttled, or it could keep out the very write that it is waiting for.
-      yield* this.#waitFor(access);
-      yield* replaceFile(this.#target, shown, next, { ...settings, slot: call ?? ALONE, beforeRename });
+      if (call) yield* call.takeFile(settings.signal);
+      yield* replaceFile(this.#target, shown, next, { ...settings, slot, beforeRename: () => this.#check(lock) });
     } finally {
-      if (access) access.leave();
-      else this.#setStalled(false);
+      call?.leaveFile();
     }
   }
 
   /** By content, since a stat cannot tell an edit of the same size within one tick. */
-  *#check(lock: HeldLock, access: Turn | undefined): Task<void> {
-    yield* this.#waitFor(access);
+  *#check(lock: HeldLock): Task<void> {
     yield* lock.verify();
     const { path, shown } = this.#job;
     // An editor may have replaced a symlink, and left the file that it led to alone.
     const leadsThere = path === this.#target || (yield* findTarget(path, shown)).path === this.#target;
     const isAsRead = leadsThere && isSame(yield* readFile(this.#target), this.#onDisk);
-    if (!isAsRead && !this.#call?.isOvertaken) throw this.#changed();
-  }
-
-  #changed(): ExactFsError {
-    const { shown } = this.#job;
+    if (isAsRead || this.#isReplaced) return;
     const message = `${quote(shown)} was changed during the update by someone who did not take its lock; it was left as they saved it, so run the update again`;
-    return new ExactFsError('EXACTFS_CHANGED', message, { path: shown });
+    throw new ExactFsError('EXACTFS_CHANGED', message, { path: shown });
   }
 }

@@ -1,11 +1,13 @@
 import { WRITE_OPTIONS, type WriteOptions, writeSettings } from '../../atomic/options.js';
-import { lastCall } from '../../atomic/write-order.js';
+import { awaitedByStream, lastCall, streamsAhead } from '../../atomic/write-order.js';
 import { checkFunction } from '../../errors/errors.js';
 import { checkOptions, type OptionRules } from '../../errors/options.js';
 import { absolute, type PathLike, toPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
+import { isAwaitedBy } from '../../tasks/awaiters.js';
+import { waitFor } from '../../tasks/concurrent.js';
 import type { Data, SyncData } from '../../tasks/data.js';
-import { inSyncTask, type Outcome, runAsync, runSync, type Task, unwrap } from '../../tasks/task.js';
+import { inSyncTask, type Outcome, runAsync, runSync, settle, type Task, unwrap } from '../../tasks/task.js';
 import { LOCK_RULES, type LockOptions } from '../lock.js';
 import { settleBehindLock } from '../wait/deadlock.js';
 import { UpdateBatch } from './batch.js';
@@ -46,6 +48,10 @@ function enqueue(job: UpdateSettings, update: Update): UpdateBatch {
   return batch;
 }
 
+function* hasEnded(ended: Promise<Outcome<void>>, milliseconds: number): Task<boolean> {
+  return (yield* settle(waitFor(ended, undefined, milliseconds))) !== undefined;
+}
+
 /** {@link updateFile} as a task, for options that have been checked. */
 export function* updating(given: PathLike, change: UpdateCallback, options: UpdateOptions = {}): Task<void> {
   checkFunction('change', change);
@@ -60,8 +66,11 @@ export function* updating(given: PathLike, change: UpdateCallback, options: Upda
   const ended = new Promise<Outcome<void>>((end) => {
     update.end = end;
   });
+  const streams = streamsAhead(job.path);
   const batch = enqueue(job, update);
   const withdraw = (): boolean => batch.withdraw(update);
+  if (streams && (yield* isAwaitedBy(streams, (pause) => hasEnded(ended, pause))) && withdraw())
+    throw awaitedByStream(shown);
   unwrap(yield* settleBehindLock(ended, () => batch.lockPath(), withdraw));
 }
 

@@ -5,13 +5,11 @@ import { call } from '../../io/call.js';
 import { self } from '../../io/identity.js';
 import { absolute, realPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
-import { awaiters } from '../../tasks/awaiters.js';
+import { awaiters, RAREST_LOOK } from '../../tasks/awaiters.js';
 import { waitFor } from '../../tasks/concurrent.js';
 import { attempt, settle, type Task } from '../../tasks/task.js';
 import { type Holder, readHolder } from '../holder.js';
 import { type LockPurpose, type OwnHold, ThreadQueue } from './thread-queue.js';
-
-const RAREST_LOOK = 1000;
 
 export function deadlock(shown: string, isSync: boolean): ExactFsError {
   const why = isSync

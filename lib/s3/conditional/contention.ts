@@ -2,9 +2,9 @@
 // then against other hosts.
 import { ExactFsError, quote } from '../../errors/errors.js';
 import { clock } from '../../io/system.js';
+import { awaitingOwners, runOwned } from '../../tasks/awaiters.js';
 import { BoundedMap } from '../../tasks/bounded-map.js';
 import { KeyedQueue, type Turn } from '../../tasks/keyed-queue.js';
-import { awaitingOwners, runOwned } from '../../tasks/owned-work.js';
 import { runAsync } from '../../tasks/task.js';
 import type { Bucket } from '../bucket/bucket.js';
 import { perClient } from '../bucket/exchange.js';
