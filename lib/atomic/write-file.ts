@@ -8,7 +8,7 @@ import { isBytes } from '../tasks/runtime.js';
 import { afterCommit, attempt, inSyncTask, runAsync, runSync, type Task } from '../tasks/task.js';
 import { WRITE_OPTIONS, type WriteOptions, type WriteSettings, writeSettings } from './options.js';
 import { alreadyHolds, findTargetFor, Replacement } from './replacement.js';
-import { inOrder, type Slot } from './write-order.js';
+import { inOrder, type Slot, type Writer } from './write-order.js';
 
 /** Content, or a task that writes it to the sink that it is given. */
 export type Filling = Content | ((sink: (bytes: Uint8Array) => Task<void>) => Task<unknown>);
@@ -46,23 +46,24 @@ function* replace(path: string, shown: string, content: Filling, settings: Write
 }
 
 /** For a write of bytes. One that can be aborted is like no other. */
-function likenessOf(settings: WriteSettings): string | symbol {
+function likenessOf(settings: WriteSettings): Writer['likeness'] {
   const { checkAmbig, fsync, mode, chown, mkdir, skipUnchanged, inPlace, xattrs } = settings;
+  if (settings.beforeRename || settings.flag) return undefined;
   if (settings.signal) return Symbol();
   const owner = chown ? `${chown.uid}:${chown.gid}` : chown;
   return `${checkAmbig} ${fsync} ${mode} ${owner} ${mkdir} ${skipUnchanged} ${inPlace} ${xattrs}`;
 }
 
-/** Replaces the file at the absolute `path`, in the order of its call. Run the task at once. Errors name `shown`. */
-export function replaceFile(path: string, shown: string, content: Filling, settings: WriteSettings): Task<void> {
+/** Replaces the file at the absolute `path`, in the order of its call. Errors name `shown`. */
+export function* replaceFile(path: string, shown: string, content: Filling, settings: WriteSettings): Task<void> {
   const isPlain = isBytes(content) && !settings.tmpfileCreated;
   const write = (slot: Slot): Task<void> => {
     const task = naming(shown, replace(path, shown, content, settings, slot));
     return isPlain && !inSyncTask() ? throttled(task) : task;
   };
-  if (settings.slot) return write(settings.slot);
-  const likeness = isPlain && !settings.beforeRename && !settings.flag ? () => likenessOf(settings) : undefined;
-  return inOrder(path, { shown, write, likeness, mayStall: mayStall(content, settings) }, settings.signal);
+  if (settings.slot) return yield* write(settings.slot);
+  const likeness = isPlain && !inSyncTask() ? likenessOf(settings) : undefined;
+  yield* inOrder(path, { shown, write, likeness, mayStall: mayStall(content, settings) }, settings.signal);
 }
 
 /** {@link writeFileAtomic} as a task. */

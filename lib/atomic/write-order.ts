@@ -25,7 +25,7 @@ export interface Writer {
   /** The path as it was given. */
   readonly shown: string;
   /** Two writes with the same one differ in their bytes alone. One that cannot be made twice, or early, has none. */
-  readonly likeness?: () => string | symbol;
+  readonly likeness?: string | symbol;
   /** It has to wait for the caller's code, such as a stream. */
   readonly mayStall?: boolean;
 }
@@ -277,8 +277,9 @@ export function inOrder(path: string, writer: Writer, signal: AbortSignal | unde
   if (inSyncTask()) return pass([...queue], writer, mayBeSave, ALONE);
   const last = lastCall(path);
   // A write that a stream may be awaiting has to find that out for itself.
-  const likeness = mayBeSave || queue.streams?.size || !last?.replaced ? undefined : writer.likeness?.();
-  if (!likeness || likeness !== last?.writer?.likeness?.()) return runInTurn(path, writer, signal);
+  const mayReplace = !mayBeSave && !queue.streams?.size && writer.likeness !== undefined;
+  if (!mayReplace || !last?.replaced || last.writer?.likeness !== writer.likeness)
+    return runInTurn(path, writer, signal);
   last.writer = writer;
   return share(new Promise((end) => last.replaced?.push(end)));
 }

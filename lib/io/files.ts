@@ -41,7 +41,7 @@ export function* withDescriptor<T>(work: () => Task<T>): Task<T> {
 }
 
 export function open(path: RawPath, how: string | number, mode = 0o666): Task<number> {
-  return withDescriptor(() => call('open', path, how, mode));
+  return inSyncTask() ? call('open', path, how, mode) : withDescriptor(() => call('open', path, how, mode));
 }
 
 /** Never call this twice for one descriptor: even a failed close frees the number for someone else. */
@@ -150,15 +150,17 @@ export function* readToEnd(fd: number, path: RawPath, size: number): Task<Buffer
   return Buffer.concat(parts);
 }
 
-/** The bytes of a regular file, or `undefined` if there is none. */
-export function readFile(path: RawPath): Task<Buffer | undefined> {
-  return readFrom(path, function* (fd) {
-    const stats = yield* call('fstat', fd);
-    checkRegular(String(path), stats);
-    return yield* readToEnd(fd, path, stats.size);
-  });
+function* readRegular(fd: number, path: RawPath): Task<Buffer> {
+  const stats = yield* call('fstat', fd);
+  checkRegular(String(path), stats);
+  return yield* readToEnd(fd, path, stats.size);
 }
 
-export function* removeFile(path: RawPath): Task<void> {
-  yield* tolerate(ABSENT, call('unlink', path));
+/** The bytes of a regular file, or `undefined` if there is none. */
+export function readFile(path: RawPath): Task<Buffer | undefined> {
+  return readFrom(path, (fd) => readRegular(fd, path));
+}
+
+export function removeFile(path: RawPath): Task<void> {
+  return tolerate(ABSENT, call('unlink', path));
 }

@@ -10,7 +10,8 @@ export function mayBeLossy(text: string): boolean {
 }
 
 export function hasEscapedBytes(text: string): boolean {
-  return ESCAPED_BYTE.test(text);
+  // The first test is far quicker, and every path of every call comes here.
+  return !text.isWellFormed() && ESCAPED_BYTE.test(text);
 }
 
 export function decodeName(bytes: Buffer): string {

@@ -10,7 +10,11 @@ const LONGEST_NAME = 255;
 const PATTERN = /^\..*\.([0-9a-f]{8})-(\d{1,9})-(\d{1,9})-([0-9a-f]{1,8})-[0-9a-z]+\.exactfs-tmp$/s;
 
 // The random start separates worker threads where the kernel's thread id is not known.
-const counter = perProcess(() => ({ next: Math.floor(Math.random() * 2 ** 48) }));
+// It is in two parts, since only a small number is quick to spell.
+const counter = perProcess(() => ({
+  high: Math.floor(Math.random() * 2 ** 20).toString(36),
+  low: Math.floor(Math.random() * 2 ** 28),
+}));
 
 function shorten(name: string, bytes: number): string {
   if (name.length * 3 <= bytes) return name;
@@ -23,8 +27,10 @@ function shorten(name: string, bytes: number): string {
 /** A new hidden name in the folder of `path`. */
 export function tempPathBeside(path: string): string {
   const { place, pid, thread, birth } = self();
-  const owner = `${place}-${pid}-${thread}-${birth}-${(counter().next++).toString(36)}`;
-  return child(dirname(path), `.${shorten(basename(path), 72).replace(/\p{Cs}/gu, '_')}.${owner}.exactfs-tmp`);
+  const count = counter();
+  const owner = `${place}-${pid}-${thread}-${birth}-${count.high}${(count.low++).toString(36)}`;
+  const name = shorten(basename(path), 72);
+  return child(dirname(path), `.${name.isWellFormed() ? name : name.replace(/\p{Cs}/gu, '_')}.${owner}.exactfs-tmp`);
 }
 
 /** The fixed name of one of a folder's markers (see atomic/sweep.ts). It reads as a temp file of no known host. */

@@ -5,7 +5,7 @@ import { self } from '../io/identity.js';
 import { noticeNetwork } from '../io/network/network-folders.js';
 import { clock, host } from '../io/system.js';
 import { BoundedMap } from '../tasks/bounded-map.js';
-import { immediately, runSync, type Task } from '../tasks/task.js';
+import { immediately, inSyncTask, runSync, type Task } from '../tasks/task.js';
 
 export interface LockFolder {
   /** Its stats just before our last try at an `owner` lock in it, and its filesystem. */
@@ -49,7 +49,7 @@ export function isKnownLocal(folder: string): boolean {
 
 /** On a local disk, makes the calls of `task` directly, for an async caller too. It must wait for nothing else. */
 export function directly<T>(folder: string, task: Task<T>): Task<T> {
-  return isKnownLocal(folder) ? immediately(() => runSync(task)) : task;
+  return !inSyncTask() && isKnownLocal(folder) ? immediately(() => runSync(task)) : task;
 }
 
 /** macOS keeps the major number in the top byte, and gives higher ones than a disk's to its network filesystems. */

@@ -86,7 +86,8 @@ export class HeldLock implements Lock {
     const path = absolute(shown);
     const { timeout, signal, staleAfter = DEFAULT_STALE_AFTER } = options;
     const lock = new HeldLock(shown);
-    const wait: Wait = { path, shown, timeout, signal, purpose: 'writing', began: clock.monotonic(), ...how };
+    const { purpose = 'writing', began = clock.monotonic() } = how ?? {};
+    const wait: Wait = { path, shown, timeout, signal, purpose, began };
     const protocol =
       options.protocol === 'heartbeat'
         ? heartbeatProtocol(path, { staleAfter, onLost: (cause) => lock.#lose(cause) })

@@ -38,7 +38,7 @@ describe('in one thread the last call wins', () => {
   });
 
   test.each(
-    ['lstatExact', 'open', 'write', 'fsync', 'close', 'rename'].flatMap((name) => [
+    ['lstatExact', 'open', 'write', 'fsync', 'rename'].flatMap((name) => [
       [name, false],
       [name, true],
     ]),

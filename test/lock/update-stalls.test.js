@@ -212,15 +212,16 @@ test.for([
 test('the write of earlier results begins as soon as a callback waits', async () => {
   const { file } = oneFile('');
   const made = recordCalls();
-  let opened;
+  let hasBegun;
   const waiting = async (bytes) => {
     made.length = 0;
-    for (const _ of [1, 2]) await new Promise(setImmediate);
-    opened = made.length > 0;
+    // Under `recordCalls`, a call takes one turn of the event loop.
+    for (let turn = 0; turn < 20; turn++) await new Promise(setImmediate);
+    hasBegun = made.includes('open');
     return `${bytes}b`;
   };
   await Promise.all([updateFile(file, append('a')), updateFile(file, waiting)]);
-  expect([opened, read(file)]).toEqual([true, 'ab']);
+  expect([hasBegun, read(file)]).toEqual([true, 'ab']);
 });
 
 test('no callback sees a write that was called after it, however long those before it take', async () => {

@@ -161,7 +161,9 @@ export class UpdateBatch implements Updater {
       yield* naming(shown, makeFolders(folder, settings.fsync));
     }
     const how = { purpose: 'updateFile', began: this.#began() } as const;
-    const lock = yield* attempt(HeldLock.acquire(lockPath, { ...locking, signal: this.#giveUp.signal }, how));
+    // A signal is slow to make, and no one can withdraw from a sync batch.
+    const options = this.#call ? { ...locking, signal: this.#giveUp.signal } : locking;
+    const lock = yield* attempt(HeldLock.acquire(lockPath, options, how));
     // Where no lock can be made, an update that changes nothing can still succeed.
     if (!lock.ok && !hasCode(lock.error, ...UNWRITABLE)) throw lock.error;
     return new Round(this.job, target, lock, this.#call);

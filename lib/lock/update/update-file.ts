@@ -21,11 +21,16 @@ export interface UpdateOptions extends WriteOptions, LockOptions {
 
 export const UPDATE_OPTIONS: OptionRules<UpdateOptions> = { ...WRITE_OPTIONS, ...LOCK_RULES, lockPath: true };
 
+function isPlain(value: unknown): value is Record<string, unknown> {
+  return value?.constructor === Object;
+}
+
+/** For settings, where the same code has made both, so that they have the same keys. */
 function hasSameValues(a: unknown, b: unknown): boolean {
-  const isPlain = (value: unknown): value is Record<string, unknown> => value?.constructor === Object;
-  return (
-    a === b || (isPlain(a) && isPlain(b) && Object.keys({ ...a, ...b }).every((key) => hasSameValues(a[key], b[key])))
-  );
+  if (a === b) return true;
+  if (!isPlain(a) || !isPlain(b)) return false;
+  for (const key in a) if (!hasSameValues(a[key], b[key])) return false;
+  return true;
 }
 
 /** Joins the updates that were called just before, if they are still waiting and have the same options. */
