@@ -43,9 +43,9 @@ export interface Updater {
 
 /** The async calls on one path that have not ended. */
 class PathQueue extends Set<QueuedCall> {
-  /** Those among them that are updates, and writes that may stall. Most queues never have either. */
+  /** Those among them that are updates, and the tasks of the writes that are stalled. Most queues never have either. */
   updates: Set<QueuedCall> | undefined;
-  streams: Set<QueuedCall> | undefined;
+  streams: Set<Run | undefined> | undefined;
   last: QueuedCall | undefined;
   movedAt = 0;
 }
@@ -63,8 +63,6 @@ export class QueuedCall implements Slot {
   writer: Writer | undefined;
   readonly updater: Updater | undefined;
   readonly turn: Turn;
-  /** For a write that may stall: the task that waits for the caller's code. */
-  readonly run: Run | undefined;
   /** A later write has landed. */
   isOvertaken = false;
   hasPublished = false;
@@ -87,9 +85,6 @@ export class QueuedCall implements Slot {
     queues.set(path, this.#queue);
     this.#queue.last = this;
     if (updater) this.#queue.updates = (this.#queue.updates ?? new Set()).add(this);
-    if (!writer?.mayStall) return;
-    this.#queue.streams = (this.#queue.streams ?? new Set()).add(this);
-    this.run = nameRun();
   }
 
   /** The calls that came before this one, and have not ended. */
@@ -135,7 +130,10 @@ export class QueuedCall implements Slot {
   *stall<T>(task: Task<T>, mayBeOvertaken: boolean, signal?: AbortSignal): Task<T> {
     this.leaveFile();
     this.setStalled(mayBeOvertaken);
+    const run = nameRun();
+    if (this.writer) this.#queue.streams = (this.#queue.streams ?? new Set()).add(run);
     const outcome = yield* attempt(task);
+    this.#queue.streams?.delete(run);
     this.setStalled(false);
     if (outcome.ok) yield* this.takeFile(signal);
     return unwrap(outcome);
@@ -146,7 +144,6 @@ export class QueuedCall implements Slot {
     this.turn.leave();
     this.#queue.delete(this);
     this.#queue.updates?.delete(this);
-    this.#queue.streams?.delete(this);
     if (this.#queue.last === this) this.#queue.last = undefined;
     if (this.#queue.size === 0) queues.delete(this.#path);
     else letWritesPass(this.#path);
@@ -192,16 +189,16 @@ function letWritesPass(path: string): void {
 }
 
 export function awaitedByStream(shown: string): ExactFsError {
-  const message = `this change of ${quote(shown)} comes after a write of the same file, whose stream awaits it, so the wait could never end; make it before that write, or after`;
+  const message = `this call on ${quote(shown)} comes after a write of the same file, whose stream awaits it, so the wait could never end; make it before that write, or after`;
   return new ExactFsError('EXACTFS_LOCK_DEADLOCK', message, { path: shown });
 }
 
-/** For `isAwaitedBy`: gives the tasks of the writes to `path` that may stall, were called by now, and have not ended. */
+/** For `isAwaitedBy`: gives the tasks of the writes to `path` that are stalled now, for as long as they are. */
 export function streamsAhead(path: string): (() => (Run | undefined)[]) | undefined {
   const streams = queues.get(path)?.streams;
   if (!streams?.size) return undefined;
   const ahead = [...streams];
-  return () => ahead.filter((call) => streams.has(call)).map(({ run }) => run);
+  return () => ahead.filter((run) => streams.has(run));
 }
 
 /** Runs a write ahead of the `earlier` calls. */
@@ -278,8 +275,8 @@ export function inOrder(path: string, writer: Writer, signal: AbortSignal | unde
   const last = lastCall(path);
   // A write that a stream may be awaiting has to find that out for itself.
   const mayReplace = !mayBeSave && !queue.streams?.size && writer.likeness !== undefined;
-  if (!mayReplace || !last?.replaced || last.writer?.likeness !== writer.likeness)
-    return runInTurn(path, writer, signal);
+  const isAlike = last?.replaced && last.writer?.likeness === writer.likeness;
+  if (!mayReplace || !isAlike) return runInTurn(path, writer, signal);
   last.writer = writer;
   return share(new Promise((end) => last.replaced?.push(end)));
 }

@@ -10,7 +10,7 @@ import { sha256 } from '../io/hash.js';
 import { networkFolderOf, noticeNetwork } from '../io/network/network-folders.js';
 import { realPath } from '../io/paths.js';
 import { calls, clock } from '../io/system.js';
-import { earnsTrust, type Fingerprint, sameFingerprint, statFollowsContent } from '../stat/trust.js';
+import { earnsTrust, type StatFingerprint, sameFingerprint, statFollowsContent } from '../stat/trust.js';
 import { throttled } from '../tasks/concurrent.js';
 import { attempt, type Task } from '../tasks/task.js';
 
@@ -34,7 +34,7 @@ export function checkSize(path: string, size: number, limit: number = Number.POS
 }
 
 interface FileRead {
-  readonly stat: Fingerprint & { readonly blocks: number };
+  readonly stat: StatFingerprint & { readonly blocks: number };
   /** Monotonic times: before the file was opened, and after its stat had returned. */
   readonly began: number;
   readonly seen: number;
@@ -77,7 +77,7 @@ export class Dependency {
   realPath: string;
   /** `undefined` if there was no file. */
   readonly digest: string | undefined;
-  #stat: Fingerprint | undefined;
+  #stat: StatFingerprint | undefined;
   #firstSeen: number;
   #isTrusted: boolean;
   #isLocal = false;
@@ -152,7 +152,7 @@ export class Dependency {
     return undefined;
   }
 
-  #matches(stat: Fingerprint | undefined): boolean {
+  #matches(stat: StatFingerprint | undefined): boolean {
     return stat && this.#stat ? sameFingerprint(stat, this.#stat) : stat === this.#stat;
   }
 }

@@ -3,7 +3,7 @@ import { ABSENT, call, tolerate } from '../io/call.js';
 import { filesystemOf } from '../io/filesystems.js';
 import { NOT_IN_PROC } from '../io/identity.js';
 import { clock, host } from '../io/system.js';
-import { type Fingerprint, sameFingerprint } from '../stat/trust.js';
+import { type StatFingerprint, sameFingerprint } from '../stat/trust.js';
 import { BoundedMap } from '../tasks/bounded-map.js';
 import { perProcess } from '../tasks/runtime.js';
 import type { Task } from '../tasks/task.js';
@@ -19,7 +19,7 @@ export type Emptiness = 'lasting' | 'saving' | 'filled';
 /** What a loader throws for a file that may be in the middle of a save. Its callers wait, and ask again. */
 export const BEING_SAVED: unique symbol = Symbol('being saved');
 
-const sightings = perProcess(() => new BoundedMap<string, { readonly stat: Fingerprint; readonly at: number }>());
+const sightings = perProcess(() => new BoundedMap<string, { readonly stat: StatFingerprint; readonly at: number }>());
 
 /** Whether another process has the file open for writing alone, as a shell does for `slow-command > file`. Linux tells. */
 function* hasWriter(path: string): Task<boolean> {

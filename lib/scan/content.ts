@@ -7,7 +7,7 @@ import { READ, readChunks, withFile } from '../io/files.js';
 import { createHash } from '../io/hash.js';
 import { flags } from '../io/system.js';
 import type { Stat } from '../io/threads/bulk-stat.js';
-import { type Fingerprint, sameFingerprint } from '../stat/trust.js';
+import { type StatFingerprint, sameFingerprint } from '../stat/trust.js';
 import { throttled } from '../tasks/concurrent.js';
 import type { Task } from '../tasks/task.js';
 
@@ -17,7 +17,7 @@ export type FileKind = 'file' | 'executable' | 'symlink';
 export type HashName = 'sha256' | 'git';
 
 /** A stat, with a number for the place that it came from, where two places can give the same stat. Otherwise 0. */
-export interface PlacedStat extends Fingerprint {
+export interface PlacedStat extends StatFingerprint {
   readonly origin: number;
 }
 

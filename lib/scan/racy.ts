@@ -10,7 +10,7 @@ import { removeFile, withFile } from '../io/files.js';
 import { clock, host } from '../io/system.js';
 import { tempPathBeside } from '../io/temp-names.js';
 import { atExit } from '../process/exit.js';
-import { earnsTrust, type Fingerprint, tickOf } from '../stat/trust.js';
+import { earnsTrust, type StatFingerprint, tickOf } from '../stat/trust.js';
 import { sleep, throttled } from '../tasks/concurrent.js';
 import { forEachYielding } from '../tasks/long-loops.js';
 import { type Task, withCleanUp } from '../tasks/task.js';
@@ -54,7 +54,7 @@ function* probeBeside(path: string): Task<Probe | undefined> {
   }
 }
 
-function isBefore({ ctimeMs, mtimeMs }: Fingerprint, time: number): boolean {
+function isBefore({ ctimeMs, mtimeMs }: StatFingerprint, time: number): boolean {
   return ctimeMs < time && (mtimeMs < time || mtimeMs > time + FAR_AHEAD);
 }
 
@@ -105,7 +105,7 @@ export class RacyTest {
   }
 
   /** Makes a new probe. The test that it gives passes a stat, taken after this call, that no further change can keep. */
-  *probeNow(devices: readonly number[]): Task<(stat: Required<Fingerprint>) => boolean> {
+  *probeNow(devices: readonly number[]): Task<(stat: Required<StatFingerprint>) => boolean> {
     yield* throttled(this.#probe(devices, clock.monotonic()));
     const times = this.#times;
     return (stat) => isBefore(stat, times.get(stat.dev) ?? LONG_AGO);

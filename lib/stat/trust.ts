@@ -8,7 +8,7 @@ import { host } from '../io/system.js';
 import type { Task } from '../tasks/task.js';
 
 /** The parts of a stat that a change moves. Once a tick has passed, it moves them by far more than a double rounds. */
-export interface Fingerprint {
+export interface StatFingerprint {
   readonly size: number;
   readonly ctimeMs: number;
   readonly mtimeMs: number;
@@ -22,7 +22,7 @@ const COARSE_TICK = 2100;
 /** Above a kernel tick (10 ms at most) and the Windows timer (16 ms). */
 const FINE_TICK = 50;
 
-export function sameFingerprint(a: Fingerprint, b: Fingerprint): boolean {
+export function sameFingerprint(a: StatFingerprint, b: StatFingerprint): boolean {
   // On Windows, libuv 1.49 and 1.50 give one volume another `dev` by path than by descriptor.
   const isSameDevice = a.dev === b.dev || a.dev === undefined || b.dev === undefined || host.platform === 'win32';
   const isSameFile = a.ino === b.ino && isSameDevice;
@@ -30,13 +30,13 @@ export function sameFingerprint(a: Fingerprint, b: Fingerprint): boolean {
 }
 
 /** How long after a stat is first seen a content check makes it trusted. Never, if the filesystem keeps no times. */
-export function tickOf(stat: Fingerprint): number {
+export function tickOf(stat: StatFingerprint): number {
   if (stat.ctimeMs === 0 || stat.mtimeMs === 0) return Number.POSITIVE_INFINITY;
   return stat.ctimeMs % 1000 === 0 || stat.mtimeMs % 1000 === 0 ? COARSE_TICK : FINE_TICK;
 }
 
 /** `firstSeen` is read after the stat has returned, and `checkBegan` before the content is opened. */
-export function earnsTrust(stat: Fingerprint, firstSeen: number, checkBegan: number): boolean {
+export function earnsTrust(stat: StatFingerprint, firstSeen: number, checkBegan: number): boolean {
   return checkBegan > firstSeen + tickOf(stat);
 }
 

@@ -34,19 +34,19 @@ export interface VfsCall {
 }
 
 /** A call that writes a stream, until it has ended. */
-interface Stream {
-  readonly key: string | undefined;
+interface StreamCall {
   readonly name: unknown;
   readonly turn: Turn;
-  /** The changes of its name that were called after it, and have not ended. */
+  /** The later calls on its name, up to the next stream's, until they end. */
   readonly behind: Map<Turn, VfsCall>;
-  run?: Run;
   mayBeRunning: boolean;
+  /** Its task, once its turn has come. */
+  run?: Run;
   /** It has its place among this thread's writes of the file. */
   isWriting?: boolean;
 }
 
-function letWritePass({ name, behind, isWriting }: Stream): void {
+function letWritePass({ name, behind, isWriting }: StreamCall): void {
   const [[turn, call] = []] = behind;
   // Under another spelling, the order of writes could not tell that the file is the same.
   if (!isWriting || !call?.replaces || call.changes?.[0] !== name) return;
@@ -55,28 +55,30 @@ function letWritePass({ name, behind, isWriting }: Stream): void {
 
 export class CallOrder {
   readonly #queue = new KeyedQueue();
-  /** Earliest first. */
-  readonly #streams = new Set<Stream>();
+  /** By key, earliest first. */
+  readonly #streams = new Map<string | undefined, StreamCall[]>();
 
   /** `begin` gives the call's task. A write of a stream calls `onWriting` once it has its place among the file's writes. */
   run<T>(call: VfsCall, begin: (onWriting?: () => void) => Task<T>): Promise<T> {
     deferErrors(call.source);
     const isStream = Symbol.asyncIterator in Object(call.source);
-    const task = begin(isStream ? () => letWritePass(Object.assign(own as Stream, { isWriting: true })) : undefined);
+    const onWriting = (): void => letWritePass(Object.assign(own as StreamCall, { isWriting: true }));
+    const task = begin(isStream ? onWriting : undefined);
     const keys = (call.changes ?? []).map(keyOf);
     const read = 'reads' in call ? keyOf(call.reads) : undefined;
-    const passed = [...this.#streams].find(({ key, mayBeRunning }) => key === read && mayBeRunning);
-    const ahead = [...this.#streams].filter(({ key }) => keys.includes(key as string));
-    const turn = this.#queue.join(read === undefined || passed ? keys : [...keys, read]);
+    const passed = this.#streams.get(read)?.find(({ mayBeRunning }) => mayBeRunning);
+    if (read !== undefined && !passed) keys.push(read);
+    const turn = this.#queue.join(keys);
+    const ahead = this.#streams.size === 0 ? [] : keys.flatMap((key) => this.#streams.get(key)?.at(-1) ?? []);
+    const first = ahead.length === 0 ? [] : keys.flatMap((key) => this.#streams.get(key)?.[0] ?? []);
+    const running = first.flatMap(({ run, mayBeRunning }) => (mayBeRunning && run) || []);
     const own = isStream ? this.#addStream(call, keys[0], turn) : undefined;
     for (const stream of ahead) {
       stream.behind.set(turn, call);
       letWritePass(stream);
     }
-    const streams = this.#streams;
-    const suspects = (): (Run | undefined)[] => ahead.filter((stream) => streams.has(stream)).map(({ run }) => run);
-    return runAsync(inTurn({ call, turn, own, passed, suspects }, task)).finally(() => {
-      if (own) streams.delete(own);
+    return runAsync(inTurn({ call, turn, own, passed, running }, task)).finally(() => {
+      if (own) this.#dropStream(keys[0], own);
       turn.leave();
       for (const stream of ahead) {
         stream.behind.delete(turn);
@@ -85,32 +87,41 @@ export class CallOrder {
     });
   }
 
-  #addStream({ changes, source }: VfsCall, key: string | undefined, turn: Turn): Stream {
-    const stream = { key, name: changes?.[0], turn, behind: new Map(), mayBeRunning: isRunning(source as object) };
-    this.#streams.add(stream);
+  #addStream({ changes, source }: VfsCall, key: string | undefined, turn: Turn): StreamCall {
+    const stream = { name: changes?.[0], turn, behind: new Map(), mayBeRunning: isRunning(source as object) };
+    this.#streams.set(key, [...(this.#streams.get(key) ?? []), stream]);
     // Calls that are made together with the write cannot come from a stream that has yet to be read.
     void Promise.resolve().then(() => Object.assign(stream, { mayBeRunning: true }));
     return stream;
   }
+
+  #dropStream(key: string | undefined, stream: StreamCall): void {
+    const streams = this.#streams.get(key) ?? [];
+    // One that has failed without its turn leaves calls behind it that the stream before does not know of. None may pass them.
+    const before = streams[streams.indexOf(stream) - 1];
+    if (before && stream.behind.size > 0) before.isWriting = false;
+    streams.splice(streams.indexOf(stream), 1);
+    if (streams.length === 0) this.#streams.delete(key);
+  }
 }
 
-interface Waiting {
+interface WaitingCall {
   readonly call: VfsCall;
   readonly turn: Turn;
-  readonly own: Stream | undefined;
-  /** The stream that its read passes. */
-  readonly passed: Stream | undefined;
-  /** The tasks of the streams that it waits for. */
-  suspects(): (Run | undefined)[];
+  readonly own: StreamCall | undefined;
+  /** The stream that its read passes, and the tasks of those that may have made the call. */
+  readonly passed: StreamCall | undefined;
+  readonly running: Run[];
 }
 
-function* inTurn<T>({ call, turn, own, passed, suspects }: Waiting, task: Task<T>): Task<T> {
-  if (own) own.run = nameRun();
+function* inTurn<T>({ call, turn, own, passed, running }: WaitingCall, task: Task<T>): Task<T> {
   if (passed) yield* passed.turn.wait();
-  if (yield* isAwaitedBy(suspects, (pause) => turn.wait(undefined, pause))) {
+  const wait = (milliseconds: number): Task<boolean> => turn.wait(undefined, milliseconds);
+  if (running.length > 0 && (yield* isAwaitedBy(() => running, wait))) {
     closeSource(call.source);
-    throw awaitedByStream(String(call.changes?.[0]));
+    throw awaitedByStream(String(call.changes?.[0] ?? call.reads));
   }
   yield* turn.wait();
+  if (own) own.run = nameRun();
   return yield* task;
 }

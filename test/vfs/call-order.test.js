@@ -33,7 +33,8 @@ test('a read that is called together with the write of a stream waits for it', a
   const vfs = new Vfs(oneFile().root);
   const stream = new PassThrough();
   setTimeout(() => stream.end('new'), 20);
-  expect(await Promise.all([vfs.write('file', stream), vfs.read('file', 'utf8')])).toEqual([undefined, 'new']);
+  const calls = [vfs.write('file', stream), vfs.read('file', 'utf8'), vfs.write('file', 'later')];
+  expect(await Promise.all(calls)).toEqual([undefined, 'new', undefined]);
 });
 
 const DEADLOCK = { code: 'EXACTFS_LOCK_DEADLOCK' };
