@@ -11,7 +11,7 @@ export const DEEPEST = 256;
 export function isPlain(value: unknown): value is Plain {
   if (typeof value !== 'object' || value === null) return false;
   const prototype = Object.getPrototypeOf(value);
-  return prototype === null || Object.getPrototypeOf(prototype) === null;
+  return prototype === Object.prototype || prototype === null || Object.getPrototypeOf(prototype) === null;
 }
 
 /** Not `object[key]`, which finds a `constructor` in every object. */
@@ -23,6 +23,40 @@ export function own(object: unknown, key: string): unknown {
 export function put(object: Plain, key: string, value: unknown): void {
   if (key !== '__proto__') object[key] = value;
   else Object.defineProperty(object, key, { value, enumerable: true, writable: true, configurable: true });
+}
+
+/** Makes the objects and arrays on the way. An object that is there already stays. */
+export function putAt(top: Plain, keys: KeyPath, value: unknown): void {
+  let object = top;
+  for (const [index, key] of keys.entries()) {
+    const next = keys[index + 1];
+    const made = next === undefined ? value : typeof next === 'number' ? [] : {};
+    if (!Object.hasOwn(object, key) || typeof made !== 'object') put(object, `${key}`, made);
+    object = object[key] as Plain;
+  }
+}
+
+/** What `keys` lead to, or `undefined`. */
+export function valueAt(top: unknown, keys: KeyPath): unknown {
+  return keys.reduce(
+    (value, key) => (Array.isArray(value) && isIndex(`${key}`) ? value[Number(key)] : own(value, `${key}`)),
+    top,
+  );
+}
+
+/** Whether JavaScript takes `key` for an array's index, and so lists it ahead of an object's other keys. */
+export function isIndex(key: string): boolean {
+  return key.charCodeAt(0) <= 57 && /^(0|[1-9]\d{0,9})$/.test(key);
+}
+
+/** Whether both are arrays, or both are plain objects. */
+export function isSameKind(a: unknown, b: unknown): boolean {
+  return Array.isArray(a) ? Array.isArray(b) : isPlain(a) && isPlain(b);
+}
+
+/** A number if that prints as the same digits, so that no two integers are ever read as one. */
+export function exactInteger(integer: bigint): number | bigint {
+  return `${Number(integer)}` === `${integer}` ? Number(integer) : integer;
 }
 
 /** As one would write it in code: `servers[0].port`, or `["a.b"]`. */
@@ -53,17 +87,54 @@ export function tooDeep(path: string): ExactFsError {
   });
 }
 
+/** To list the keys of a large object, the engine has to sort them. So the list is kept, once the object is frozen. */
+const knownKeys = new WeakMap<object, readonly string[]>();
+const MANY_KEYS = 128;
+
+export function keysOf(object: Plain): readonly string[] {
+  return knownKeys.get(object) ?? Object.keys(object);
+}
+
+/** Freezes an object whose members are frozen, and which has `keys`. */
+export function freezeWith(object: Plain, keys: readonly string[]): Plain {
+  if (keys.length >= MANY_KEYS) knownKeys.set(object, keys);
+  return Object.freeze(object);
+}
+
+/** For each object or array on the way to the first difference: how many members at its head are those of the other. */
+export type SameHeads = Map<unknown, { readonly other: unknown; readonly count: number }>;
+
+function compare(a: unknown, b: unknown, isInOrder: boolean, heads?: SameHeads): boolean {
+  if (Object.is(a, b)) return true;
+  if (typeof a !== 'object' || typeof b !== 'object') return false;
+  let index = 0;
+  if (Array.isArray(a)) {
+    if (!Array.isArray(b) || a.length !== b.length) return false;
+    while (index < a.length && compare(a[index], b[index], isInOrder, heads)) index++;
+    if (index === a.length) return true;
+  } else if (isPlain(a) && isPlain(b)) {
+    const keys = keysOf(a);
+    const others = keysOf(b);
+    if (keys.length !== others.length) return false;
+    for (; index < keys.length; index++) {
+      const key = keys[index] as string;
+      if (key !== others[index] && (isInOrder || !Object.hasOwn(b, key))) break;
+      if (!compare(a[key], b[key], isInOrder, heads)) break;
+    }
+    if (index === keys.length) return true;
+  } else return process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
+  heads?.set(a, { other: b, count: index });
+  return false;
+}
+
 /** The order of keys does not count. */
 export function isSame(a: unknown, b: unknown): boolean {
-  if (Object.is(a, b)) return true;
-  if (Array.isArray(a) && Array.isArray(b)) {
-    return a.length === b.length && a.findIndex((item, index) => !isSame(item, b[index])) < 0;
-  }
-  if (!isPlain(a) || !isPlain(b)) {
-    return typeof a === 'object' && process.getBuiltinModule('node:util').isDeepStrictEqual(a, b);
-  }
-  const keys = Object.keys(a);
-  return keys.length === Object.keys(b).length && keys.every((key) => Object.hasOwn(b, key) && isSame(a[key], b[key]));
+  return compare(a, b, false);
+}
+
+/** The order of keys counts too. `heads` learns what need not be compared again. */
+export function isIdentical(a: unknown, b: unknown, heads?: SameHeads): boolean {
+  return compare(a, b, true, heads);
 }
 
 /** A deep copy. `finish` gets each new object and array with its original. `path` is the file to name if it is too deep. */
@@ -74,17 +145,46 @@ export function copy<T>(value: T, path: string, finish?: (made: object, from: ob
   if (Array.isArray(value)) made = value.map((item) => copy(item, path, finish, depth + 1));
   else if (isPlain(value)) {
     made = {};
-    for (const key of Object.keys(value)) put(made, key, copy(value[key], path, finish, depth + 1));
+    for (const key of keysOf(value)) put(made, key, copy(value[key], path, finish, depth + 1));
   } else return hasTag(value, 'Date') && value.constructor.name === 'Date' ? (new Date(Number(value)) as T) : value;
   finish?.(made, value);
   return made as T;
 }
 
-/** Objects are merged key by key. Anything else that is stored, an array too, takes the default's place. */
-export function withDefaults(defaults: unknown, stored: unknown): unknown {
+/** Removes the keys that hold `undefined`, at every level. */
+export function dropUndefined(value: unknown, depth = 1): void {
+  for (const [key, member] of isSameKind(value, value) && depth <= DEEPEST ? Object.entries(value as Plain) : []) {
+    if (member === undefined && isPlain(value)) delete value[key];
+    else dropUndefined(member, depth + 1);
+  }
+}
+
+/** Freezes a value that nobody else has, at every level. A part that is frozen already is so throughout. */
+export function freeze<T>(value: T, path: string, isAllNew = false, depth = 1): T {
+  if (typeof value !== 'object' || value === null || (!isAllNew && Object.isFrozen(value))) return value;
+  if (depth > DEEPEST) throw tooDeep(path);
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) freeze(value[index], path, isAllNew, depth + 1);
+    return Object.freeze(value);
+  }
+  if (!isPlain(value)) return value;
+  const keys = Object.keys(value);
+  for (const key of keys) if (typeof value[key] === 'object') freeze(value[key], path, isAllNew, depth + 1);
+  return freezeWith(value, keys) as T;
+}
+
+/**
+ * Objects are merged key by key. Anything else that is stored, an array too, takes the default's place. The keys of
+ * the defaults come first, unless the order is to be the file's.
+ */
+export function withDefaults(defaults: unknown, stored: unknown, isInFileOrder = false): unknown {
   if (!isPlain(defaults) || !isPlain(stored)) return stored === undefined ? defaults : stored;
-  const merged = { ...defaults };
-  for (const key of Object.keys(stored)) put(merged, key, withDefaults(own(defaults, key), stored[key]));
+  const keys = Object.keys(defaults);
+  if (keys.length === 0) return stored;
+  const merged: Plain = {};
+  if (!isInFileOrder) for (const key of keys) put(merged, key, undefined);
+  for (const key of keysOf(stored)) put(merged, key, stored[key]);
+  for (const key of keys) put(merged, key, withDefaults(defaults[key], own(stored, key), isInFileOrder));
   return merged;
 }
 

@@ -102,6 +102,11 @@ class ScopeScan {
       for (const each of withParents(name)) check(this.#listing.get(each), parentOf(each), lastPartOf(each));
       this.#listing.visitAll(check, name);
     }
+    // The rows in these folders are not all of their names.
+    for (const name of [...walk.unreadable].flatMap((each) => [each, parentOf(each)])) {
+      const row = this.updates.get(name);
+      if (row) row.isRacy = true;
+    }
     for (const [name, mode] of this.opened) {
       const row = this.updates.get(name);
       if (row) this.updates.set(name, { ...row, mode, isRacy: true });
@@ -177,7 +182,7 @@ class ScopeScan {
       const advice = `it cannot be read, so it cannot be protected; leave ${quote(name)} out with \`ignore\``;
       throw osError('EACCES', advice, 'open', name);
     }
-    const stats = yield* tolerate(['EACCES', ...ABSENT], call('lstat', path));
+    const stats = yield* tolerate(['EACCES', 'ENAMETOOLONG', ...ABSENT], call('lstat', path));
     if (!stats) return parentOf(name) !== '' && (yield* this.#openUp(parentOf(name)));
     const mode = stats.mode | (stats.isDirectory() ? 0o500 : 0o400);
     if (this.#plan.isLookOnly || mode === stats.mode || this.opened.has(name)) return false;
