@@ -1,8 +1,6 @@
-import { dirname } from 'node:path';
 import { checkFunction, ExactFsError, invalidArgument, quote } from '../errors/errors.js';
 import { aDuration, aSignal, checkOptions, type OptionRules, oneOf, rule } from '../errors/options.js';
 import { callsAreRunning, naming } from '../io/call.js';
-import { noticeNetwork } from '../io/network/network-folders.js';
 import { absolute, type PathLike, toPath } from '../io/paths.js';
 import { clock } from '../io/system.js';
 import { atExit } from '../process/exit.js';
@@ -92,7 +90,6 @@ export class HeldLock implements Lock {
       options.protocol === 'heartbeat'
         ? heartbeatProtocol(path, { staleAfter, onLost: (cause) => lock.#lose(cause) })
         : (wait.purpose === 'reading' ? sharedProtocol : exclusiveProtocol)(path);
-    yield* noticeNetwork(dirname(path));
     try {
       lock.#hold = yield* naming(shown, waitForLock(wait, protocol));
     } catch (error) {

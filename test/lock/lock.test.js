@@ -8,7 +8,7 @@ import { timers } from '../../lib/tasks/runtime.ts';
 import { failureOf, holdCall, list, until } from '../io/support.js';
 import { modes } from '../support/modes.js';
 import { nodeCommand } from '../support/processes.js';
-import { failCalls, manualClock, override } from '../support/seam.js';
+import { failCalls, intercept, manualClock, override } from '../support/seam.js';
 import { lockIn, onNetworkDisk, started, TIMEOUT } from './support.js';
 
 const DEADLOCK = { code: 'EXACTFS_LOCK_DEADLOCK' };
@@ -181,6 +181,18 @@ describe.each(['owner', 'heartbeat'])('%s', (protocol) => {
     await Promise.all(Array.from({ length: 50 }, (_, index) => exactfs.withLock(path, work(index), { protocol })));
     expect(log).toEqual(Array.from({ length: 100 }, (_, index) => index >> 1));
     expect([list(root), vi.getTimerCount()]).toEqual([[], 0]);
+  });
+
+  test('they keep that order if the first is the last to hear what filesystem the folder is on', async () => {
+    const { path } = lockIn();
+    let asked = 0;
+    intercept(
+      (_name, _args, proceed) => proceed(),
+      (name) => (name === 'statfs' && asked++ === 0 ? 20 : 1),
+    );
+    const log = [];
+    await Promise.all([0, 1].map((index) => exactfs.withLock(path, () => log.push(index), { protocol })));
+    expect(log).toEqual([0, 1]);
   });
 
   test('callers that time out or abort leave the line, and the rest go on', async () => {

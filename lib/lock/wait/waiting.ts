@@ -1,5 +1,6 @@
 // Waiting for a lock: behind this thread's other callers, and then behind the tickets of other threads and processes.
 import { dirname } from 'node:path';
+import { noticeNetwork } from '../../io/network/network-folders.js';
 import { clock } from '../../io/system.js';
 import { sleep } from '../../tasks/concurrent.js';
 import { yieldToEventLoop } from '../../tasks/long-loops.js';
@@ -17,6 +18,7 @@ function* timeOut(wait: Wait): Task<never> {
 
 /** While sync code waits, nothing else in this thread runs. So it goes ahead of this thread's async callers. */
 function* waitSync(wait: Wait, protocol: Protocol, contender: Contender): Task<Hold> {
+  yield* noticeNetwork(dirname(wait.path));
   for (;;) {
     yield* retryReleases();
     const timeLeft = contender.timeLeft();
@@ -36,6 +38,8 @@ function* waitAsync(wait: Wait, protocol: Protocol, contender: Contender): Task<
   const watch = new DeadlockWatch(wait.path, clock.monotonic());
   const caller = queue.join(wait.purpose === 'reading');
   try {
+    // Only now, or the order of the answers would become that of the callers.
+    yield* noticeNetwork(dirname(wait.path));
     for (let hasYielded = false; ; ) {
       const isFirst = queue.isFirst(caller);
       // Direct calls never reach the event loop, and a loop of locks must not starve it.
