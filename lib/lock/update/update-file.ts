@@ -1,11 +1,13 @@
 import { WRITE_OPTIONS, type WriteOptions, writeSettings } from '../../atomic/options.js';
-import { lastCall } from '../../atomic/write-order.js';
+import { awaitedByStream, lastCall, streamsAhead } from '../../atomic/write-order.js';
 import { checkFunction } from '../../errors/errors.js';
 import { checkOptions, type OptionRules } from '../../errors/options.js';
 import { absolute, type PathLike, toPath } from '../../io/paths.js';
 import { clock } from '../../io/system.js';
+import { isAwaitedBy } from '../../tasks/awaiters.js';
+import { waitFor } from '../../tasks/concurrent.js';
 import type { Data, SyncData } from '../../tasks/data.js';
-import { inSyncTask, type Outcome, runAsync, runSync, type Task, unwrap } from '../../tasks/task.js';
+import { inSyncTask, type Outcome, runAsync, runSync, settle, type Task, unwrap } from '../../tasks/task.js';
 import { LOCK_RULES, type LockOptions } from '../lock.js';
 import { settleBehindLock } from '../wait/deadlock.js';
 import { UpdateBatch } from './batch.js';
@@ -19,11 +21,16 @@ export interface UpdateOptions extends WriteOptions, LockOptions {
 
 export const UPDATE_OPTIONS: OptionRules<UpdateOptions> = { ...WRITE_OPTIONS, ...LOCK_RULES, lockPath: true };
 
+function isPlain(value: unknown): value is Record<string, unknown> {
+  return value?.constructor === Object;
+}
+
+/** For settings, where the same code has made both, so that they have the same keys. */
 function hasSameValues(a: unknown, b: unknown): boolean {
-  const isPlain = (value: unknown): value is Record<string, unknown> => value?.constructor === Object;
-  return (
-    a === b || (isPlain(a) && isPlain(b) && Object.keys({ ...a, ...b }).every((key) => hasSameValues(a[key], b[key])))
-  );
+  if (a === b) return true;
+  if (!isPlain(a) || !isPlain(b)) return false;
+  for (const key in a) if (!hasSameValues(a[key], b[key])) return false;
+  return true;
 }
 
 /** Joins the updates that were called just before, if they are still waiting and have the same options. */
@@ -46,6 +53,10 @@ function enqueue(job: UpdateSettings, update: Update): UpdateBatch {
   return batch;
 }
 
+function* hasEnded(ended: Promise<Outcome<void>>, milliseconds: number): Task<boolean> {
+  return (yield* settle(waitFor(ended, undefined, milliseconds))) !== undefined;
+}
+
 /** {@link updateFile} as a task, for options that have been checked. */
 export function* updating(given: PathLike, change: UpdateCallback, options: UpdateOptions = {}): Task<void> {
   checkFunction('change', change);
@@ -60,8 +71,11 @@ export function* updating(given: PathLike, change: UpdateCallback, options: Upda
   const ended = new Promise<Outcome<void>>((end) => {
     update.end = end;
   });
+  const streams = streamsAhead(job.path);
   const batch = enqueue(job, update);
   const withdraw = (): boolean => batch.withdraw(update);
+  if (streams && (yield* isAwaitedBy(streams, (pause) => hasEnded(ended, pause))) && withdraw())
+    throw awaitedByStream(shown);
   unwrap(yield* settleBehindLock(ended, () => batch.lockPath(), withdraw));
 }
 
