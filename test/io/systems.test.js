@@ -103,9 +103,14 @@ describe.each(modes)('$name', ({ call, sync }) => {
       const write = async (options) => exactfs[`writeFileAtomic${suffix}`](file, 'new', options);
       await write({ fsync: false });
       for (let count = 0; count < 2; count++) await write({ fsync: false, checkAmbig: true });
-      await exactfs[`updateFile${suffix}`](file, (old) => `${old}er`, { fsync: false, checkAmbig: true });
-      const { mtimeNs, ctimeNs } = exactfs.CacheStat.ofSync(file);
-      return { isAdvanced: mtimeNs > ctimeNs, refusal: await write().catch(({ message }) => message) };
+      let isAdvanced = false;
+      // An update in a later second than the write before it needs no stamp.
+      for (let tries = 0; tries < 20 && !isAdvanced; tries++) {
+        await exactfs[`updateFile${suffix}`](file, (old) => `${old}er`, { fsync: false, checkAmbig: true });
+        const { mtimeNs, ctimeNs } = exactfs.CacheStat.ofSync(file);
+        isAdvanced = mtimeNs > ctimeNs;
+      }
+      return { isAdvanced, refusal: await write().catch(({ message }) => message) };
     };
     const flag = process.allowedNodeEnvironmentFlags.has('--permission') ? '--permission' : '--experimental-permission';
     const [node, ...rest] = nodeCommand(job, file, suffix);
