@@ -75,6 +75,8 @@ function asLockCandidate({ visit, stat, isNew }: Deferred): Parameters<typeof ma
 export class Walk {
   /** Files and folders that are there, or may be, and could not be looked at. */
   readonly unreadable: Set<string> = new Set();
+  /** Why, where a call failed. */
+  readonly errors: unknown[] = [];
   /** Those of them that are known to be folders. */
   readonly #unlisted = new Set<string>();
   readonly #tree: ScannedTree;
@@ -160,7 +162,9 @@ export class Walk {
       return { folder, real: folder.real, names, isWhole: true };
     } catch (error) {
       if (folder.path === '' || !(isUnreadable(error) || hasCode(error, ...ABSENT))) throw error;
-      if (isUnreadable(error)) for (const paths of [this.unreadable, this.#unlisted]) paths.add(folder.path);
+      if (!isUnreadable(error)) return undefined;
+      for (const paths of [this.unreadable, this.#unlisted]) paths.add(folder.path);
+      this.errors.push(error);
       return undefined;
     }
   }
@@ -237,7 +241,9 @@ export class Walk {
 
   #cannotRead(path: string, error: unknown): void {
     if (error && !isUnreadable(error)) throw error;
-    if (this.#mayBeKept(path)) this.unreadable.add(path);
+    if (!this.#mayBeKept(path)) return;
+    this.unreadable.add(path);
+    if (error) this.errors.push(error);
   }
 
   /** For what may be a file or a folder. It is left out only if both would be. */

@@ -1,6 +1,7 @@
 // Which state is a checkout's own. Several roots may be given one `stateDir`, and none must undo another's work. So a
 // journal names its checkout, and each further checkout gets a state folder inside the first.
 import { relative } from 'node:path';
+import { tolerate } from '../io/call.js';
 import { isInside } from '../io/paths.js';
 import { lookAt } from '../paths/spelling.js';
 import { attempt, type Task } from '../tasks/task.js';
@@ -37,7 +38,8 @@ export function* stateOfCheckout(
   if (isUsual || first?.inode === home.inode) return { folder: shared, home };
   const all = [{ folder: shared, named: first }];
   let next = shared.guest(2);
-  for (; yield* lookAt(next.path); next = shared.guest(all.length + 1))
+  // A run under `sudo` that was killed as it made the folder has left it closed to us, and empty.
+  for (; yield* tolerate(['EACCES'], lookAt(next.path)); next = shared.guest(all.length + 1))
     all.push({ folder: next, named: (yield* readJournal(next, false)).state.home });
   let own = all.find(({ named }) => named?.inode === home.inode) ?? all.find(({ named }) => isPlacedAlike(home, named));
   for (const each of all) if (!own && (yield* isUnclaimed(each.named, state))) own = each;

@@ -160,7 +160,7 @@ test('the release refuses a migrated store, and touches nothing', async () => {
   ]) {
     await expect(old[method](argument)).rejects.toMatchObject({ code: 'EXACTFS_UNKNOWN_VERSION' });
   }
-  expect([format(root), everything(root)]).toEqual(['2', before]);
+  expect([format(root), everything(root)]).toEqual(['3', before]);
 });
 
 test('old processes beside new ones lose no update, and see no torn state', async () => {

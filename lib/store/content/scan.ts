@@ -85,8 +85,12 @@ class ScopeScan {
     const walked = [...scope].filter((name) => parentOf(name) === '' || reached.has(parentOf(name)));
     if (scope.has('')) yield* expectStats(this.#listing.size);
     let walk: Walk;
-    do walk = yield* this.#walk(new Set(walked), isSettled);
-    while ((yield* mapTasks([...walk.unreadable], (name) => this.#openUp(name))).includes(true));
+    do {
+      walk = yield* this.#walk(new Set(walked), isSettled);
+      // To pass over what a failing disk hides would leave a change to it out of the transaction.
+      const fault = walk.errors.find((error) => !hasCode(error, 'EACCES', 'EPERM', 'ENAMETOOLONG', 'ELOOP'));
+      if (fault) throw fault;
+    } while ((yield* mapTasks([...walk.unreadable], (name) => this.#openUp(name))).includes(true));
 
     const suspects = [...this.#suspects.values()];
     this.#progress.filesToRead = suspects.length;

@@ -155,10 +155,11 @@ export function* recordForUndo(
   mayLose: boolean,
 ): Task<Unrestored[]> {
   yield* space.verifyLocks();
+  // A `done` record whose sync failed may be on disk. It must go before the backups that it names are made anew.
+  yield* space.journal.prepare();
   const { steps = [], lost = [] } = changes ? yield* recordChanges(space, changes) : {};
   if (lost.length > 0 && !mayLose) throw cannotUndo(space.state.content, lost);
   yield* space.verifyLocks();
-  yield* space.journal.prepare();
   yield* space.syncFolders([space.state.path]);
   yield* space.journal.append({ is: 'done', waves: wavesOf(steps) });
   return lost;

@@ -47,7 +47,8 @@ export function* copyNewContent(
   function* copy(): Task<void> {
     const all: Segment[] = [];
     let [locator, size]: [Locator | undefined, number] = [undefined, 0];
-    for (const [step, [wave, , total]] of layoutOf(commit)) {
+    const layout = layoutOf(commit);
+    for (const [step, [wave, , total]] of layout) {
       const [segments, [start, end]] = [inMemory(step), rangeOf(step)];
       size = total;
       if (!segments) locator ??= new Locator(space.root, space.state, { ...commit, at: commit.waves.length }, false);
@@ -58,6 +59,8 @@ export function* copyNewContent(
     // Some of the files may be private.
     const writing = withFile(path, 'wx', (fd) => pumpSegments(all, (bytes) => writeAll(fd, bytes)), 0o600);
     yield* !locator && size <= 16 * SMALL_FILE ? space.directly(writing) : writing;
+    const files = [...layout.keys()].map((step) => space.pathOf(step.path));
+    yield* space.directly(space.state.shareCopy(path, files));
   }
   if (!(yield* attempt(copy())).ok) yield* attempt(removeFile(path));
 }

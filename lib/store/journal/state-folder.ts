@@ -5,6 +5,7 @@ import { ABSENT, call, succeeds, tolerate } from '../../io/call.js';
 import { readFile, removeFile } from '../../io/files.js';
 import { randomId } from '../../io/hash.js';
 import { child, isInside } from '../../io/paths.js';
+import { host } from '../../io/system.js';
 import type { Task } from '../../tasks/task.js';
 import { stage } from '../../vfs/stage.js';
 import { isZeros } from './lines.js';
@@ -85,6 +86,14 @@ export class StateFolder {
     if ((model.mode & 0o1020) === 0o020 && mode !== (made.mode & 0o7777))
       yield* succeeds(NO_MODES, call('chmod', path, mode));
     if (made.uid === 0) yield* this.#handOver(path);
+  }
+
+  /** Under `sudo`, gives a private copy of `files` to the owner of the store's root, if that user owns them all. */
+  *shareCopy(path: string, files: readonly string[]): Task<void> {
+    const owner = host.user()?.uid === 0 ? (yield* call('stat', this.root))?.uid : undefined;
+    if (!owner) return;
+    for (const file of files) if ((yield* tolerate(ABSENT, call('lstat', file)))?.uid !== owner) return;
+    yield* this.#handOver(path);
   }
 
   /** Takes over from format 1, which under `sudo` left the folder to root. */
