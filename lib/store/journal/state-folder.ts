@@ -32,6 +32,8 @@ export class StateFolder {
   readonly content: string;
   /** Format 1's record of its last commit. */
   readonly undo: string;
+  /** Whether the store's root was seen to belong to the user root. */
+  #isRoots = false;
 
   constructor(root: string, path: string, lock: string = child(path, 'lock')) {
     this.root = root;
@@ -90,7 +92,9 @@ export class StateFolder {
 
   /** Under `sudo`, gives a private copy of `files` to the owner of the store's root, if that user owns them all. */
   *shareCopy(path: string, files: readonly string[]): Task<void> {
-    const owner = host.user()?.uid === 0 ? (yield* call('stat', this.root))?.uid : undefined;
+    if (this.#isRoots || host.user()?.uid !== 0) return;
+    const owner = (yield* call('stat', this.root))?.uid;
+    this.#isRoots = owner === 0;
     if (!owner) return;
     for (const file of files) if ((yield* tolerate(ABSENT, call('lstat', file)))?.uid !== owner) return;
     yield* this.#handOver(path);
