@@ -101,7 +101,7 @@ function* judgeUnlinked(seen: SeenLock): Task<Judgement | undefined> {
   const witnesses = (yield* witnessesBeside(seen)).filter(({ origin }) => origin?.lockTag === tag);
   // An earlier release leaves a shared lock no witness but its readers.
   for (const group of seen.isBlank ? yield* groupsIn(sideFolderOf(seen.path)) : []) {
-    witnesses.push(...(yield* readersOf(group)));
+    witnesses.push(...((yield* readersOf(group)) ?? []));
   }
   let judgement: Judgement | undefined;
   for (const witness of witnesses) {
@@ -151,9 +151,24 @@ function* isStillThere({ path, stats, text }: SeenLock, witness: Witness | undef
   );
 }
 
-function* judgeGroup(group: string): Task<Pick<Holder, 'state' | 'hostName' | 'pid' | 'thread'>> {
-  const reader = (yield* readersOf(group)).findLast(({ state }) => state !== 'dead');
-  if (!reader) return { state: 'dead' };
+/** The witness that a shared lock's first reader keeps until it leaves. No other lock ever has the same text. */
+function* witnessOfGroup(seen: SeenLock): Task<string | undefined> {
+  const tag = lockTagOf(basename(seen.path));
+  for (const witness of yield* witnessesBeside(seen)) {
+    const stats = witness.origin?.lockTag === tag && (yield* statsOf(witness.path));
+    if (stats && (yield* mayBelongTo(seen, witness, stats))) return witness.path;
+  }
+  return undefined;
+}
+
+function* judgeGroup(
+  seen: SeenLock,
+  group: string,
+): Task<Pick<Holder, 'state' | 'hostName' | 'pid' | 'thread' | 'witness'>> {
+  const readers = yield* readersOf(group);
+  const reader = readers?.findLast(({ state }) => state !== 'dead');
+  // An open group without readers is the end of every ordinary release, which must not cost a listing of the lock's folder.
+  if (!reader) return { state: 'dead', witness: readers?.length === 0 ? undefined : yield* witnessOfGroup(seen) };
   const { state, pid, thread } = reader;
   return { state, pid, thread, ...nameIn(yield* readLockText(reader.path, false)) };
 }
@@ -170,7 +185,7 @@ export function* readHolder(path: string): Task<Holder | undefined> {
   const isSmall = (stats.isFile() || stats.isSymbolicLink()) && stats.size <= LONGEST_TEXT;
   const text = isSmall ? yield* readLockText(path, stats.isSymbolicLink()) : undefined;
   const group = groupOf(path, text);
-  if (group) return { ...entry, group, ...(yield* judgeGroup(group)) };
+  if (group) return { ...entry, group, ...(yield* judgeGroup({ path, stats, text, isBlank: false }, group)) };
   const name = nameIn(text);
   const isBlank = text !== undefined && BLANK.test(text);
   if (!isSmall || (text && !name.pid && !isBlank)) return { ...entry, state: 'unknown', isForeign: true };

@@ -46,6 +46,19 @@ describe.each(modes)('$name', ({ call }) => {
     await call(exactfs, 'withLock', path, () => {});
     expect(list(root)).toEqual([]);
   });
+
+  test("breaking a copy of a shared lock removes its witness, and not another group's", async () => {
+    const [{ root, path }, other, copy] = [lockIn(), lockIn(), lockIn()];
+    const locks = [path, other.path].map((each) => exactfs.acquireLockSync(each, { shared: true }));
+    const witnessIn = (folder) => list(folder).find((name) => name.startsWith('.lock1-'));
+    const [own, foreign] = [witnessIn(root), witnessIn(other.root)];
+    fs.cpSync(root, copy.root, { recursive: true, filter: (name) => !name.endsWith('.exactfs-sock') });
+    fs.copyFileSync(join(other.root, foreign), join(copy.root, foreign));
+    expect(list(copy.root)).toContain(own);
+    const whileHeld = await call(exactfs, 'withLock', copy.path, () => list(copy.root), { timeout: 0 });
+    for (const lock of locks) await lock.release();
+    expect([whileHeld.includes(own), whileHeld.includes(foreign)]).toEqual([false, true]);
+  });
 });
 
 test("another program's empty lock is waited for", async () => {

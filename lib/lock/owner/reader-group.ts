@@ -41,10 +41,12 @@ function* judgeReader(group: string, name: string): Task<LockReader | undefined>
   return witness && stats && { ...witness, state: yield* livenessOf(witness, stats) };
 }
 
-/** The readers that have joined, up to the first that is alive. */
-export function* readersOf(group: string): Task<LockReader[]> {
+/** The readers that have joined, up to the first that is alive. `undefined` if the group has been closed. */
+export function* readersOf(group: string): Task<LockReader[] | undefined> {
+  const names = yield* tolerate(GONE, call('readdir', group));
+  if (!names) return undefined;
   const readers: LockReader[] = [];
-  for (const name of (yield* tolerate(GONE, call('readdir', group))) ?? []) {
+  for (const name of names) {
     const reader = yield* judgeReader(group, name);
     if (reader) readers.push(reader);
     if (reader?.state === 'alive') break;
