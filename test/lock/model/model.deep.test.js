@@ -8,7 +8,7 @@ const copies = [];
 let runs = 0;
 
 beforeAll(async () => {
-  while (copies.length < 4) copies.push(await loadCopy());
+  while (copies.length < 5) copies.push(await loadCopy());
 });
 
 /** A program that knows only the lock's text, its pid and `NAME.break`, as Mercurial and release 0.1 do. */
@@ -25,6 +25,19 @@ async function takeByText(process, path) {
   return false;
 }
 
+/** In a container it is the lock of a killed one, without its text: only the witness shows that it is a lock. */
+async function leaveDeadLock(machine, path, containers) {
+  if (!containers) {
+    machine.disk.entries.set(path, { kind: 'file', ino: 2, time: 0, text: 'host/effffffc:99' });
+    return;
+  }
+  const copy = copies[4];
+  copy.process = machine.spawn(true);
+  await Promise.all([copy.library.acquireLock(path), machine.run()]);
+  copy.process.kill();
+  machine.disk.entries.get(path).text = '';
+}
+
 /** Each of `roles` (`w`riter, `r`eader, `m` for Mercurial's way) takes the lock twice. The first may be killed. */
 async function simulate({ seed, disk, roles, containers, killAt, sabotage }) {
   const machine = new Machine(seed, DISKS[disk]);
@@ -38,7 +51,9 @@ async function simulate({ seed, disk, roles, containers, killAt, sabotage }) {
     if (others.some((theirs) => theirs !== 'r' || role !== 'r')) outcome.faults.push(`${role} joined ${others}`);
     outcome.mostReaders = Math.max(outcome.mostReaders, others.length + 1);
     inside.set(process, role);
-    await process.sleep((role === 'r' ? 100 : 10) * machine.random());
+    // Some stay for longer than it takes to judge and break a lock, or a wrong judgement would seldom show as an overlap.
+    const longest = machine.random() < 0.25 ? 500 : role === 'r' ? 100 : 10;
+    await process.sleep(longest * machine.random());
     await process.call('lstat', path);
     inside.delete(process);
   }
@@ -69,8 +84,7 @@ async function simulate({ seed, disk, roles, containers, killAt, sabotage }) {
     return copy.process;
   };
   // Every other run begins with a dead lock, so that the kill also comes in the middle of breaking one.
-  if (seed % 2)
-    machine.disk.entries.set(path, { kind: 'file', ino: 2, time: 0, text: containers ? '' : 'host/effffffc:99' });
+  if (seed % 2) await leaveDeadLock(machine, path, containers);
   const [victim, ...others] = [...roles].map((role, index) => start(role, copies[index]));
   victim.killAt = killAt;
   await machine.run();
