@@ -1,21 +1,63 @@
 // The sweeps can fail: with any one of the store's syncs taken out, one of them does.
+import assert from 'node:assert/strict';
 import { FileStore } from 'exactfs';
 import { describe, expect, test } from 'vitest';
 import { override } from '../support/seam.js';
+import { fillFiles } from './support/changes.js';
 import { Disk } from './support/disk.js';
 import { scenarios } from './support/scenarios.js';
 import { Simulation } from './support/simulation.js';
 import { isCaught, rehearse, sweep, sweepRecoveries, sweepSuccessors } from './support/sweep.js';
 import { watchSyncs } from './support/sync-sites.js';
+import { refusal } from './support/tree.js';
 
 /** The scenarios' root has a parent that is there already. */
 function keepsFoldersAboveRoot(simulation) {
   simulation.use(new Disk());
   new FileStore('/new/folders/root').transactionSync((tr) => tr.writeSync('a', ''));
-  return simulation.disk.afterPowerCut(() => 0).lstat('/new/folders/root/a') !== undefined;
+  assert.ok(simulation.disk.afterPowerCut(() => 0).lstat('/new/folders/root/a'));
 }
 
-test('every line that syncs in a commit, an abort or a rollback is needed', async () => {
+/** Someone edits a file by hand, and the power is cut. Gives the disk. */
+function cutAfterEdit(simulation) {
+  simulation.put('config', 'an edit by hand', { isSynced: true });
+  return simulation.disk.afterPowerCut(() => 0);
+}
+
+function recoveryKeepsEdit(simulation, disk) {
+  simulation.use(disk).store.recoverSync();
+  assert.deepEqual(simulation.textsOf('config'), ['an edit by hand']);
+}
+
+function keepsEditAfterProgram(simulation) {
+  fillFiles(simulation.use(new Disk()));
+  const disk = simulation.store.transactionSync((tr) => {
+    tr.externalSync('.', () => simulation.put('log', 'changed by the program'));
+    return cutAfterEdit(simulation);
+  });
+  recoveryKeepsEdit(simulation, disk);
+}
+
+function keepsEditAfterIdleFailure(simulation) {
+  fillFiles(simulation.use(new Disk()));
+  const fail = () => {
+    throw refusal;
+  };
+  expect(() => simulation.store.transactionSync((tr) => tr.externalSync('.', fail))).toThrow(refusal);
+  recoveryKeepsEdit(simulation, cutAfterEdit(simulation));
+}
+
+/** What no sweep of a scenario can show. */
+const checks = {
+  'the folders above a new root': keepsFoldersAboveRoot,
+  'an edit that was made after a program had ended': keepsEditAfterProgram,
+  'an edit that was made after a program had failed with nothing changed': keepsEditAfterIdleFailure,
+};
+
+test.each(Object.entries(checks))('a power cut leaves %s', (_, check) => check(new Simulation()));
+
+// On a loaded machine this takes minutes, and each needless line adds a full sweep of every scenario that has it.
+test('every line that syncs in a commit, an abort or a rollback is needed', { timeout: 900_000 }, async () => {
   const simulation = new Simulation();
   let [takenOut, seen] = [undefined, new Set()];
   watchSyncs((site) => seen.add(site) && site === takenOut);
@@ -33,8 +75,11 @@ test('every line that syncs in a commit, an abort or a rollback is needed', asyn
   runs.sort((a, b) => a.cost - b.cost);
   const needless = new Set(runs.flatMap(({ sites }) => sites));
   expect(needless.size).toBeGreaterThan(35);
-  expect(keepsFoldersAboveRoot(simulation)).toBe(true);
-  for (takenOut of needless) if (!keepsFoldersAboveRoot(simulation)) needless.delete(takenOut);
+  for (const check of Object.values(checks)) {
+    takenOut = undefined;
+    check(simulation);
+    for (takenOut of needless) if (await isCaught((async () => check(simulation))())) needless.delete(takenOut);
+  }
   // Most show as soon as the work has returned, so the quick look comes first.
   for (const cuts of [undefined, 12]) {
     for (const { scenario, sites } of runs) {

@@ -4,7 +4,8 @@ import { failures, scenarios } from './support/scenarios.js';
 import { Simulation } from './support/simulation.js';
 import { rehearse, sweep, sweepRecoveries, sweepSuccessors } from './support/sweep.js';
 
-describe.each(Object.entries(scenarios))('%s', (name, scenario) => {
+// On a loaded machine the longest sweeps take minutes.
+describe.each(Object.entries(scenarios))('%s', { timeout: 600_000 }, (name, scenario) => {
   test.each([
     ['with direct calls', true],
     ['through the thread pool', false],

@@ -4,7 +4,8 @@
 // scans again and records the difference as steps that are already done. Both go in this order:
 //
 // a. Scan, and put the content that is new into packs.
-// b. BARRIER: the packs, the listing and the sign of life. For `close`, also the program's files and the backups.
+// b. BARRIER: the packs, the listing and the name of the sign of life. For `close`, also the program's files and
+//    the backups.
 // c. BARRIER: the `scope` or `done` record, which names the listing.
 //
 // While a scope is open, the listing that the journal names is the tree before, and has all of its content.
@@ -102,6 +103,7 @@ export class Guard {
     yield* space.syncFolders(link || steps.length > 0 ? [state.content, state.path] : []);
     yield* space.verifyLocks();
     const names = staying.length > 0 ? staying : undefined;
+    // A power cut must not open the scope again, or a recovery would take later edits for the program's.
     yield* journal.append({ is: 'done', waves: wavesOf(steps), listing: link?.name, names });
     const changed = [...updates].filter(([name, row]) => !row || row.content !== listing.get(name)?.content);
     if (link) listing.add(link);

@@ -62,13 +62,12 @@ export class SignOfLife {
     this.#space = space;
   }
 
-  /** Makes the file and syncs it, but not its name. */
+  /** The caller syncs the file's name. Only its mtime counts, and a file that is empty after a power cut has one too. */
   *start(): Task<void> {
     const { path } = this;
-    const fsync = this.#space.syncsFiles;
     yield* removeFile(path);
-    yield* stage(path, (sink) => sink(BEAT), { attributes: {}, fsync });
-    beating().files.set(path, fsync);
+    yield* stage(path, (sink) => sink(BEAT), { attributes: {}, fsync: false });
+    beating().files.set(path, this.#space.syncsFiles);
     tellThread();
     // Where there are no threads, the event loop does what it can.
     const beat = (): Task<void> => withFile(path, 'r+', (fd) => writeAll(fd, BEAT, 0));

@@ -160,6 +160,7 @@ export function* recordForUndo(
   yield* space.verifyLocks();
   yield* space.journal.prepare();
   yield* space.syncFolders([space.state.path]);
+  // If there is nothing to undo, no synced record follows, and a power cut must not open the scope again.
   yield* space.journal.append({ is: 'done', waves: wavesOf(steps) });
   return lost;
 }
