@@ -161,6 +161,7 @@ export function* recordForUndo(
   if (lost.length > 0 && !mayLose) throw cannotUndo(space.state.content, lost);
   yield* space.verifyLocks();
   yield* space.syncFolders([space.state.path]);
+  // If there is nothing to undo, no synced record follows, and a power cut must not open the scope again.
   yield* space.journal.append({ is: 'done', waves: wavesOf(steps) });
   return lost;
 }
