@@ -21,7 +21,8 @@ test('a write works where times, modes and owners cannot be set', async (t) => {
   await t.exactfs.writeFileAtomic('f', 'new', { checkAmbig: true });
   assert.deepEqual(t.tree(), { f: 'new' });
   const asked = () => t.exactfs.writeFileAtomic('f', 'newer', { mode: 0o666, chown: { uid: 7, gid: 7 } });
-  const isRoot = process.geteuid?.() === 0;
+  // Deno's sandbox keeps the user's id to itself, so the library cannot know of root there.
+  const isRoot = t.place.name !== 'deno' && process.geteuid?.() === 0;
   await (isRoot ? t.fails(asked, 'ENOTSUP') : asked());
   assert.deepEqual(t.tree(), { f: isRoot ? 'new' : 'newer' });
 });

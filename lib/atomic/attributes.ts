@@ -3,6 +3,7 @@
 import type { BigIntStats } from 'node:fs';
 import { NO_MODES } from '../io/abilities.js';
 import { call, orByPath, succeeds } from '../io/call.js';
+import { host } from '../io/system.js';
 import type { Task } from '../tasks/task.js';
 
 /** What is left out follows the umask and the process. */
@@ -33,7 +34,7 @@ export function creationMode({ mode }: Attributes): number {
 
 /** Others are often refused, and do without. Root means it, unless the system has no such call. So does write-file-atomic. */
 function tolerated(isAsked: boolean | undefined): readonly string[] {
-  return isAsked && process.geteuid?.() === 0 ? ['ENOSYS'] : NO_MODES;
+  return isAsked && host.user()?.uid === 0 ? ['ENOSYS'] : NO_MODES;
 }
 
 /**
