@@ -54,7 +54,7 @@ import { clock } from '../../../io/system.js';
 import { nameIn, withParents } from '../../../paths/names.js';
 import { lookAt } from '../../../paths/spelling.js';
 import { mapTasks, together } from '../../../tasks/concurrent.js';
-import { attempt, type Task } from '../../../tasks/task.js';
+import { attempt, type Task, unwrap } from '../../../tasks/task.js';
 import { copyNewContent } from '../../history/new-content.js';
 import { type Committed, newest, nextStepOf, type Unfinished, undoneAfter } from '../../journal/state.js';
 import { looksLike, type Step, versionOf, type Wave } from '../../journal/steps.js';
@@ -93,8 +93,10 @@ export class Commit {
     [this.#expected, this.#first] = [expected, this.#transaction.waves.length];
     // Other code may since have changed what an earlier plan wrote.
     this.forward.stamps.clear();
-    yield* this.#noting('.', this.#apply(edits));
+    const outcome = yield* attempt(this.#noting('.', this.#apply(edits)));
+    // A conflict comes first, as it may be why a call beside it failed: what was a folder may now lead anywhere.
     if (this.#conflicts.size > 0) throw yield* this.#allConflicts(edits.readSet);
+    unwrap(outcome);
   }
 
   /** Steps g and h. `mayHaveLitter` is whether anything but the plans has made files in the state folder. */
