@@ -9,7 +9,7 @@ import { warn } from '../errors/report.js';
 import { call } from '../io/call.js';
 import { absolute } from '../io/paths.js';
 import { clock } from '../io/system.js';
-import { UNWRITABLE } from '../lock/update/round.js';
+import { READ_AGAIN, UNWRITABLE } from '../lock/update/round.js';
 import { updating } from '../lock/update/update-file.js';
 import { DEFAULT_TIMEOUT } from '../lock/wait/contender.js';
 import { outsideRoot } from '../paths/inside.js';
@@ -209,7 +209,7 @@ export class Layer {
     seen?: (from: Buffer, to: Buffer) => void,
   ): Task<Buffer | undefined> {
     // Here, so that the updates behind this one keep their order.
-    if (old?.length === 0 && !(yield* staysEmpty(this.path, options))) return undefined;
+    if (old?.length === 0 && !(yield* staysEmpty(this.path, options))) throw READ_AGAIN;
     const { value, bytes } = yield* this.#changed(old, edit);
     if (old && bytes) seen?.(old, bytes);
     result.value = value;

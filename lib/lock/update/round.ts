@@ -45,6 +45,9 @@ const LONGEST_ROUND = 1000;
 /** The errors that an update survives if it changes nothing. */
 export const UNWRITABLE: readonly string[] = [...NOT_WRITABLE, ...NO_SPACE, 'EBUSY', 'EXDEV'];
 
+/** Thrown by a callback of ours that has found its bytes out of date. It keeps its place, and is called in the next round. */
+export const READ_AGAIN: unique symbol = Symbol('read again');
+
 const DONE: Outcome<void> = { ok: true, value: undefined };
 
 function isSame(a: Uint8Array | undefined, b: Uint8Array | undefined): boolean {
@@ -80,13 +83,13 @@ export class Round {
     this.#call = call;
   }
 
-  /** Takes one or more from the front of `waiting`, releases the lock, and then tells each its outcome. */
+  /** Takes updates from the front of `waiting`, releases the lock, and then tells each its outcome. */
   *run(waiting: Update[], previous: Round | undefined): Task<void> {
     const read = yield* attempt(this.#read(previous));
     let count = 0;
     for (const update of waiting) {
-      if (read.ok) yield* this.#apply(update, waiting.length === 1 && this.#lock.ok);
-      else this.#ended.push([update, read]);
+      if (!read.ok) this.#ended.push([update, read]);
+      else if (!(yield* this.#apply(update, waiting.length === 1 && this.#lock.ok))) break;
       count++;
       // Without a lock nothing will be written, so none may see the result of another.
       if (read.ok && (!this.#lock.ok || clock.monotonic() >= this.#deadline)) break;
@@ -131,19 +134,29 @@ export class Round {
     }
   }
 
-  *#apply(update: Update, mayStream: boolean): Task<void> {
+  /** Gives `false` if the update is to stay among the waiting. */
+  *#apply(update: Update, mayStream: boolean): Task<boolean> {
     this.inCallback = nameRun();
     let made = yield* attempt(this.#resultOf(update, mayStream));
     this.inCallback = undefined;
     const early = this.#earlyWrite ? yield* settle(this.#earlyWrite) : DONE;
     this.#isSavedOver = false;
+    if (!made.ok && made.error === READ_AGAIN) {
+      if (!this.#isReplaced) return false;
+      // The next round would be given the same bytes.
+      made = { ok: true, value: undefined };
+    }
     // The callback has built on bytes that never reached the file.
     if (made.ok && !early.ok && !isCommitted(early.error)) made = early;
     if (made.ok && made.value) this.#next = made.value;
-    if (!made.ok || !this.#next) return void this.#ended.push([update, made.ok ? DONE : made]);
+    if (!made.ok || !this.#next) {
+      this.#ended.push([update, made.ok ? DONE : made]);
+      return true;
+    }
     const isUnchanged = this.#unchanged === this.#unwritten.length && isBytes(this.#next);
     if (isUnchanged && isSame(this.#next as Uint8Array, this.#onDisk)) this.#unchanged++;
     this.#unwritten.push(update);
+    return true;
   }
 
   *#resultOf(update: Update, mayStream: boolean): Task<Content | undefined> {
