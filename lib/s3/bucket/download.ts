@@ -36,7 +36,7 @@ async function connect(bucket: Bucket, Key: string, { start, end }: ByteRange, s
   return { ...answer, offset, size, chunks: chunksOf(answer.Body) };
 }
 
-type Connection = Awaited<ReturnType<typeof connect>>;
+type OpenRange = Awaited<ReturnType<typeof connect>>;
 
 /** Fails with ESTALE if the bucket no longer has that version. */
 async function connectTo(version: Head, bucket: Bucket, key: string, range: ByteRange, signal?: AbortSignal) {
@@ -75,7 +75,7 @@ export class Download {
   readonly answer: Answered<GetObjectCommandOutput>;
   /** Whether the content has turned out not to be that of the ETag. */
   isGarbled = false;
-  #connection: Connection | undefined;
+  #connection: OpenRange | undefined;
   /** Of the bytes given so far, if they are to be compared with the ETag. */
   #md5: Hash | undefined;
   /** The offsets of the next byte to give, and of the first one not to give. */
@@ -88,7 +88,7 @@ export class Download {
     private readonly bucket: Bucket,
     private readonly key: string,
     range: ByteRange,
-    first: Connection,
+    first: OpenRange,
     private readonly signal?: AbortSignal,
   ) {
     this.answer = first;
@@ -174,7 +174,7 @@ export class Download {
     return undefined;
   }
 
-  async #read(connection: Connection): Promise<Uint8Array | undefined> {
+  async #read(connection: OpenRange): Promise<Uint8Array | undefined> {
     const { exchange, chunks } = connection;
     while (connection.offset <= this.#stop) {
       if (connection.offset > this.#position) throw new Failure('EIO', 'the server sent another range than was asked');
@@ -197,7 +197,7 @@ export class Download {
     return undefined;
   }
 
-  #resume(): Promise<Connection> {
+  #resume(): Promise<OpenRange> {
     const range = { start: this.#position, end: this.#stop - 1 };
     return connectTo(toHead(this.answer), this.bucket, this.key, range, this.signal);
   }

@@ -33,7 +33,7 @@ import {
 } from './row.js';
 
 /** Every name in a folder. It holds for as long as the folder has this stat, which was not racy. */
-export interface FolderListing {
+export interface RecordedFolder {
   stat: PlacedStat;
   readonly names: readonly string[];
 }
@@ -44,7 +44,7 @@ export class Entries {
   readonly hash: HashName;
   /** No folder is empty. */
   readonly folders: Map<string, FolderRows> = new Map();
-  readonly listings: Map<string, FolderListing> = new Map();
+  readonly listings: Map<string, RecordedFolder> = new Map();
   /** The folders that scans had to list, and whose listing is worth remembering. */
   readonly listed: Map<string, { readonly real: string; readonly dev: number; readonly origin: number }> = new Map();
   /** Whether anything was set or deleted since this was last cleared. */
