@@ -8,6 +8,7 @@ export interface Coverage {
   /** From the root, which is `''`, and without symlinks. They need not exist. */
   readonly names: readonly string[];
   readonly gitignore?: boolean;
+  readonly isProgram?: true;
   readonly ignore?: Parameters<typeof userFilter>[0];
 }
 

@@ -73,11 +73,11 @@ export class Guard {
       : together(content.write(updates, coverage.names), this.#life.start());
     // The journal's own name too may be new.
     yield* space.syncFolders(isNew || !earlier ? [state.content, state.path] : [state.content]);
-    const { names, gitignore, ignore } = coverage;
+    const { names, gitignore, ignore, isProgram } = coverage;
     const patterns = typeof ignore === 'function' || ignore === undefined ? undefined : [ignore].flat();
     const listing = link?.name ?? (content.listing.newest as string);
     yield* space.verifyLocks();
-    yield* journal.append({ is: 'scope', names, gitignore, ignore: patterns, listing });
+    yield* journal.append({ is: 'scope', names, gitignore, ignore: patterns, isProgram, listing });
     if (link) content.listing.add(link);
     this.#coverage = { ...coverage, names: [...(earlier?.names ?? []), ...names] };
     for (const name of names.flatMap(withParents)) this.#reached.add(name);

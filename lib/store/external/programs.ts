@@ -89,7 +89,7 @@ export class DiskPrograms implements Programs {
     this.hasRun = true;
     yield* this.apply(editsOf(draft.overlay.top, this.#id));
     forgetApplied(draft.overlay);
-    yield* this.guard.open({ names: [...names, ...this.#backedUp], gitignore, ignore }, watching);
+    yield* this.guard.open({ names: [...names, ...this.#backedUp], gitignore, ignore, isProgram: true }, watching);
     this.#takeAsSeen(this.#backedUp);
     this.#running = names;
   }

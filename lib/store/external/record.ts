@@ -64,7 +64,8 @@ class Recorder {
 
   *stepFor(deed: Deed, n: number): Task<Step> {
     const space = this.#space;
-    const step: Step = { ...stepOf(deed, n), keepsTime: space.settings.keepTimes ? true : undefined };
+    const byProgram = space.journal.state.unfinished?.protection?.isProgram;
+    const step: Step = { ...stepOf(deed, n), byProgram, keepsTime: space.settings.keepTimes ? true : undefined };
     if (deed.do !== 'write' && deed.do !== 'remove') return step;
     const taken = deed.do === 'write' ? { origin: deed.origin, row: deed.old, inside: [] } : deed.taken;
     const path = space.state.backup(this.#id, n);

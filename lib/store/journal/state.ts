@@ -51,6 +51,8 @@ export interface Undone extends Committed {
 export interface Protection {
   readonly names: readonly string[];
   readonly gitignore?: boolean;
+  /** It was opened by `tr.external`, not by `tr.backup`. */
+  readonly isProgram?: true;
   readonly ignore?: readonly string[];
 }
 

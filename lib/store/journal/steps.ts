@@ -48,6 +48,8 @@ interface AnyStep extends Effect {
   readonly keepsTime?: true;
   /** It was found done, by a program or by a person. So undoing it saves what it has made. */
   readonly byOthers?: true;
+  /** The same, and it was during `tr.external`. */
+  readonly byProgram?: true;
 }
 
 export type Step = AnyStep &

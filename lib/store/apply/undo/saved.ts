@@ -1,6 +1,6 @@
 // The folder for what undoing a transaction displaces and did not write. Nothing ever removes what is in it.
-// In the end source files get a suffix, so that no test runner takes them for the project's own. Where other code has
-// run, all do, since it may run again and would find its own output there.
+// In the end source files get a suffix, so that no test runner takes them for the project's own. Where `tr.external`
+// has run a program, all do, since it may run again and would find its own output there.
 
 import type { BigIntStats } from 'node:fs';
 import { dirname } from 'node:path';
@@ -23,8 +23,8 @@ const NO_PLACE = [...NO_SPACE, 'EACCES', 'EPERM', 'ENOTDIR', 'ENOENT', 'ENAMETOO
 const SUFFIX = '.saved';
 
 function suffixTest({ waves, protection }: Committed & Partial<Unfinished>): (name: string) => boolean {
-  const hasRunOthers = protection !== undefined || waves.some((wave) => wave.some((step) => step.byOthers));
-  return (name) => (hasRunOthers ? !name.endsWith(SUFFIX) : /\.[cm]?[jt]sx?$/.test(name));
+  const hasRunProgram = protection?.isProgram ?? waves.some((wave) => wave.some((step) => step.byProgram));
+  return (name) => (hasRunProgram ? !name.endsWith(SUFFIX) : /\.[cm]?[jt]sx?$/.test(name));
 }
 
 function savedFolder(state: StateFolder, id: string): string {
