@@ -37,7 +37,10 @@ const common = { platform: 'node', transform: { target: 'node20.19' }, resolve: 
 const isPackage = (id) =>
   /^[@\w]/.test(id) && !id.startsWith('lib/') && !/^\w:/.test(id) && !Object.hasOwn(BUILT_IN, id);
 
-/** Not minified: Node prints the line of an uncaught error above its message. */
+/**
+ * Variables get short names, and functions and classes keep theirs, for stack traces. The ES modules keep their lines too,
+ * since Node prints that of an uncaught error above its message. Node loads them for `require` as well.
+ */
 function buildCode(format, extension, input) {
   return build({
     ...common,
@@ -48,6 +51,11 @@ function buildCode(format, extension, input) {
       dir: 'dist',
       format,
       comments: false,
+      minify: {
+        compress: false,
+        mangle: { keepNames: true, toplevel: true },
+        codegen: { removeWhitespace: format === 'cjs' },
+      },
       minifyInternalExports: false,
       entryFileNames: `[name].${extension}`,
       chunkFileNames: `shared-[name].${extension}`,
