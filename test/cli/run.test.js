@@ -177,6 +177,15 @@ describe('the process group', () => {
       expect(treeOnDisk(root)).toEqual(untouched());
     });
 
+    test('is undone when the terminal is closed', async () => {
+      const root = scratch(FILES);
+      const running = onTerminal(root, `${CHANGE}; echo $PPID; sleep 600`);
+      const pid = /(\d+)\s*$/.exec(await running.line())[1];
+      await running.kill();
+      await until(() => !isAlive(pid));
+      expect(treeOnDisk(root)).toEqual(untouched());
+    });
+
     test('is told from the processes of its neighbours', async () => {
       const [root, other] = [scratch(FILES), scratch()];
       // The neighbour leaves an orphan in the group while the command runs.

@@ -23,7 +23,7 @@ test.each(snippets)('example $number of $page runs in an empty folder', async ({
   fs.mkdirSync(join(folder, 'node_modules'));
   fs.symlinkSync(projectRoot, join(folder, 'node_modules/exactfs'));
   // What a reader would install beside it.
-  for (const name of ['zod', 'valibot', 'yaml']) {
+  for (const name of ['zod', 'valibot', 'yaml', 'fast-glob']) {
     fs.symlinkSync(join(projectRoot, 'node_modules', name), join(folder, 'node_modules', name));
   }
   const { code: exit, stdout, stderr } = await start([process.execPath, 'example.mjs'], { cwd: folder }).ended;

@@ -231,8 +231,8 @@ export const WRITES = {
     const [old, name] = [nameOfExisting(mount, source, from), mount.nameToChange(target, to)];
     if ([old, name, pathText(from), pathText(to)].some((each) => /(^|[\\/])\.\.?[\\/]*$/.test(each)))
       throw failure('EBUSY');
-    if (source.item?.kind !== 'folder' && [from, to].map(pathText).some(wantsFolder)) throw failure('ENOTDIR');
     if (withParents(old).slice(1).includes(name)) throw failure('ENOTEMPTY');
+    if (source.item?.kind !== 'folder' && [from, to].map(pathText).some(wantsFolder)) throw failure('ENOTDIR');
     yield* mount.draft.rename(old, name, { needsFolder: true, checkAmbig });
   },
 };
