@@ -125,6 +125,8 @@ class ProgramRun {
 
 async function run(folder: string, flags: Flags, command: readonly string[]): Promise<Output> {
   const running = new ProgramRun(command, flags);
+  // A terminal that has been closed must not stop the undoing.
+  process.stderr.on('error', () => {});
   const dryRun = flags['dry-run'] === true;
   const [outcome] = await Promise.allSettled([
     withProgress(async (show) => {
@@ -156,9 +158,12 @@ async function run(folder: string, flags: Flags, command: readonly string[]): Pr
   const { changes, patch } = outcome.value;
   const count = changes.length === 1 ? '1 change' : `${changes.length || 'no'} changes`;
   if (dryRun) tell(`a dry run: ${count} made and undone`, ...saved);
+  else if (signal) tell(`${signal} came after the commit had begun; committed ${count}`);
   else if (process.stderr.isTTY)
     tell(`committed ${count}${changes.length > 0 ? '; see exactfs diff and exactfs rollback' : ''}`);
-  return { lines: [], patch, json: { committed: !dryRun, exitCode: 0, changes, patch, ...displaced }, signal };
+  const json = { committed: !dryRun, exitCode: 0, changes, patch, ...displaced };
+  // To die of the signal after a commit would say that it was undone.
+  return { lines: [], patch, json, signal: dryRun ? signal : undefined };
 }
 
 export const runCommand: Command = {
