@@ -1,6 +1,7 @@
 // Holding a store: its locks, its lease, and its open journal. Between sessions a store holds nothing.
 import { dirname, resolve } from 'node:path';
 import { ExactFsError, hasCode } from '../errors/errors.js';
+import { NO_DESCRIPTORS } from '../io/abilities.js';
 import { call, succeeds, tolerate } from '../io/call.js';
 import { type Directly, directlyUnder } from '../io/direct-calls.js';
 import { removeFile } from '../io/files.js';
@@ -163,7 +164,7 @@ class Session<T> {
     yield* lookAgainAt(settings);
     const opening = () => together(realPath(settings.root), realPath(settings.state.path), journal.open(isWhole));
     // Out of descriptors, only a call through the thread pool can wait for one.
-    const found = isWhole ? undefined : yield* tolerate(['EMFILE', 'ENFILE'], journal.directly(opening()));
+    const found = isWhole ? undefined : yield* tolerate(NO_DESCRIPTORS, journal.directly(opening()));
     const [root, state] = found ?? (yield* opening());
     const paths = known ?? (yield* pathsOf(settings, root, state, journal.state.home, journal.directly));
     if (!known && paths.state !== settings.state) {

@@ -1,7 +1,7 @@
 // A store whose locks are held: what commits and undoing share.
 
 import { dirname } from 'node:path';
-import { NO_FOLDER_SYNC } from '../../io/abilities.js';
+import { NO_DESCRIPTORS, NO_FOLDER_SYNC } from '../../io/abilities.js';
 import { call, tolerate } from '../../io/call.js';
 import { type Directly, widthFor } from '../../io/direct-calls.js';
 import { close, open } from '../../io/files.js';
@@ -56,7 +56,7 @@ export class StorePaths {
   *digestOf(path: string, stats: { readonly size: bigint } | undefined): Task<string | undefined> {
     const isSmall = stats && stats.size <= SMALL_FILE;
     // Out of descriptors, only a call through the thread pool can wait for one.
-    const digest = isSmall && (yield* tolerate(['EMFILE', 'ENFILE'], this.directly(digestAt(path, stats.size))));
+    const digest = isSmall && (yield* tolerate(NO_DESCRIPTORS, this.directly(digestAt(path, stats.size))));
     return digest || (yield* digestAt(path, stats?.size));
   }
 }
@@ -114,7 +114,7 @@ export class Workspace extends StorePaths {
 
   /** Out of descriptors, only a call through the thread pool can wait for one. */
   *#open(path: string): Task<number> {
-    return (yield* tolerate(['EMFILE', 'ENFILE'], this.directly(open(path, 'r')))) ?? (yield* open(path, 'r'));
+    return (yield* tolerate(NO_DESCRIPTORS, this.directly(open(path, 'r')))) ?? (yield* open(path, 'r'));
   }
 
   *verifyLocks(): Task<void> {

@@ -3,7 +3,7 @@ import type { BigIntStats } from 'node:fs';
 import { creationMode } from '../../../atomic/attributes.js';
 import { changedMeanwhile, digestSegments, pumpSegments, resized, sizeOf } from '../../../draft/content.js';
 import { ExactFsError, quote } from '../../../errors/errors.js';
-import { NO_MODES, UNSUPPORTED } from '../../../io/abilities.js';
+import { NO_DESCRIPTORS, NO_MODES, UNSUPPORTED } from '../../../io/abilities.js';
 import { call, naming, succeeds, tolerate } from '../../../io/call.js';
 import { close, withFile, writeAll } from '../../../io/files.js';
 import { lookAfresh, lookAt } from '../../../paths/spelling.js';
@@ -97,7 +97,7 @@ export class Forward {
     const temp = this.#tempFor(job);
     const finish = this.#finishOf(job, temp, false);
     const creating = call('open', temp, 'wx', creationMode(finish.attributes));
-    const fd = yield* tolerate(['EMFILE', 'ENFILE'], isDirect ? this.#space.directly(creating) : creating);
+    const fd = yield* tolerate(NO_DESCRIPTORS, isDirect ? this.#space.directly(creating) : creating);
     if (fd === undefined) return void this.#staged.delete(job);
     fds.set(job, fd);
     yield* this.#space.directly(fill(fd, job, finish));
